@@ -1,0 +1,1 @@
+"""The set `applied`: sampled problems as users bring them, with their true values."""
