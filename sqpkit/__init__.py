@@ -21,9 +21,9 @@ from sqpkit.errors import (
     SqpkitError,
 )
 from sqpkit.problem.adapters import from_jax, from_torch
-from sqpkit.problem.batched import Expectation, FiniteSum
+from sqpkit.problem.objective.forms import Expectation, FiniteSum
+from sqpkit.problem.objective.synthetic_noise import Irreducible
 from sqpkit.problem.problem import Problem
-from sqpkit.problem.synthetic import Irreducible
 
 __version__ = "0.1.0"
 

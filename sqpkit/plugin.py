@@ -19,10 +19,10 @@ from sqpkit.linalg.arrays import Array, norm
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.geometry import Geometry
 from sqpkit.linalg.tangent import TangentSpace
-from sqpkit.problem.box import Box
-from sqpkit.problem.differences import directional_pair, stencil
-from sqpkit.problem.point import Point
-from sqpkit.problem.sampler import Draws, Sampler
+from sqpkit.problem.constraints.bounds import Box
+from sqpkit.problem.constraints.finite_differences import directional_pair, stencil
+from sqpkit.problem.objective.sampler import Draws, Sampler
+from sqpkit.problem.points.point import Point
 
 __all__ = [
     "AcceptanceTest",

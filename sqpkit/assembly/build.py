@@ -11,16 +11,16 @@ from sqpkit.assembly.compatibility import check_problem, needs
 from sqpkit.assembly.variant import Variant
 from sqpkit.engine.component import Limits, Run, with_inner
 from sqpkit.engine.method import Method
+from sqpkit.problem.objective.sampler import Sampler
+from sqpkit.problem.objective.source import Tally
 from sqpkit.problem.problem import Problem
-from sqpkit.problem.sampler import Sampler
-from sqpkit.problem.source import Tally
 
 
 def assemble(
     variant: Variant, problem: Problem, tol: float, seed: np.random.SeedSequence, limits: Limits
 ) -> Method:
     """Fresh components, checked against the problem and started. Each hook point has its own generator."""
-    parts: dict[str, Any] = variant._fresh()
+    parts: dict[str, Any] = variant.fresh()
     features, needed, tally = check_problem(parts, problem.traits), needs(parts), Tally()
     source = problem.objective.source(problem.dimension, tally)
     outers = [outer for part in parts.values() for outer in part]

@@ -10,7 +10,7 @@ import numpy as np
 
 from sqpkit.engine.component import Component, Limits
 from sqpkit.linalg.arrays import Array
-from sqpkit.problem.chunks import pieces
+from sqpkit.problem.objective.batch_functions import pieces
 from sqpkit.problem.problem import Problem
 
 _MOST_DRAWS = 2**16

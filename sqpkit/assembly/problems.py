@@ -17,8 +17,8 @@ from sqpkit.assembly.options import configure
 from sqpkit.assembly.registry import registry
 from sqpkit.engine.component import name_of
 from sqpkit.errors import ConfigError, MissingExtra, PluginError, ProblemError, unknown
+from sqpkit.problem.objective.synthetic_noise import Irreducible
 from sqpkit.problem.problem import Problem
-from sqpkit.problem.synthetic import Irreducible
 
 
 def load_problem(name: str) -> Problem:
@@ -68,7 +68,7 @@ def with_noise(
     if not 0 <= scale < math.inf:
         raise ConfigError(f"the noise scale must be finite and not negative, but is {scale!r}")
     config = {"name": "scipy", "distribution": law} if hasattr(law, "rvs") else law
-    return problem._with_noise(_tried(configure("noise", config)), scale, irreducible or Irreducible())
+    return problem.noisy(_tried(configure("noise", config)), scale, irreducible or Irreducible())
 
 
 def _tried(law: NoiseLaw) -> NoiseLaw:

@@ -21,8 +21,8 @@ from sqpkit.engine.journal import Iterate
 from sqpkit.engine.result import Result
 from sqpkit.errors import ConfigError, ProblemError
 from sqpkit.problem.inputs import check_callable
+from sqpkit.problem.objective.source import Objective
 from sqpkit.problem.problem import Problem
-from sqpkit.problem.source import Objective
 
 MethodLike: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"
 Seed: TypeAlias = "int | np.random.Generator | np.random.SeedSequence | None"
@@ -109,7 +109,7 @@ def solve(
         )
     check_callable(callback, "callback", optional=True)
     # None is what wrappers around SciPy pass on for its defaults.
-    variant = Variant._of("auto" if method is None else method)
+    variant = Variant.of("auto" if method is None else method)
     tol = float(coerce(_TOL if tol is None else tol, float, "tol"))
     if not 0 < tol < math.inf:
         raise ConfigError(f"tol must be positive and finite, but is {tol!r}")
@@ -122,7 +122,7 @@ def solve(
     leg = (resume.nit, resume.nfev + resume.njev + resume.nhev) if resume else ()
     assembled = assemble(variant, problem, tol, np.random.SeedSequence(entropy, spawn_key=leg), limits)
     driver = Driver(assembled, _observers(callback, verbose), {"variant": variant, "seed": entropy}, resume)
-    return driver.run(problem._start(resume.x if resume else None))
+    return driver.run(problem.start(resume.x if resume else None))
 
 
 def _limit(value: Any, kind: type, name: str) -> Any:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from sqpkit.assembly.compatibility import check_parts
@@ -38,9 +39,9 @@ class Variant(Mapping[str, Any]):
     ``{"oracle.sample_size.most": 1000}``. As a mapping, a Variant is its complete configuration.
     """
 
-    __slots__ = ("_name", "_parts")
+    __slots__ = ("_components", "_name")
     _name: str
-    _parts: dict[str, tuple[Component, ...]]
+    _components: dict[str, tuple[Component, ...]]
 
     def __init__(
         self, preset: str | os.PathLike[str] | Mapping[str, Any] | None = None, **changes: Any
@@ -53,24 +54,29 @@ class Variant(Mapping[str, Any]):
         preset = config.get("preset", preset)
         if preset is None and not all(slot in config for slot in SLOTS):
             preset = "auto"
-        base = None if preset is None else Variant._of(preset)
-        parts = dict(base._parts) if base else {}
+        base = None if preset is None else Variant.of(preset)
+        parts = dict(base.parts) if base else {}
         for slot in (slot for slot in SLOTS if slot in config):
             old = parts.get(slot, ())
             parts[slot] = (
                 _rules(config[slot], old) if slot == "stopping" else (configure(slot, config[slot], *old),)
             )
-        self._parts = {slot: parts[slot] for slot in SLOTS}
+        self._components = {slot: parts[slot] for slot in SLOTS}
         self._name = coerce(config.get("name", ""), str, "name").strip() or _label(base, parts)
-        check_parts(self._parts)
+        check_parts(self.parts)
 
     @property
     def name(self) -> str:
         """A label: the one given, or the preset's name and the components that replace its own."""
         return self._name
 
+    @property
+    def parts(self) -> Mapping[str, tuple[Component, ...]]:
+        """The components by hook point, for inspection; a run works on `fresh` copies."""
+        return MappingProxyType(self._components)
+
     def __getitem__(self, slot: str) -> Any:
-        described = [describe(component) for component in self._parts[slot]]
+        described = [describe(component) for component in self.parts[slot]]
         return described if slot == "stopping" else described[0]
 
     def __iter__(self) -> Iterator[str]:
@@ -84,18 +90,18 @@ class Variant(Mapping[str, Any]):
         return plain(self) == plain(other) if isinstance(other, Mapping) else NotImplemented
 
     def __hash__(self) -> int:
-        return hash(tuple(name_of(component) for part in self._parts.values() for component in part))
+        return hash(tuple(name_of(component) for part in self.parts.values() for component in part))
 
     def __repr__(self) -> str:
-        chosen = (f"{slot}={'+'.join(map(name_of, part))}" for slot, part in self._parts.items())
+        chosen = (f"{slot}={'+'.join(map(name_of, part))}" for slot, part in self.parts.items())
         return f"<Variant {self._name}: {', '.join(chosen)}>"
 
-    def _fresh(self) -> dict[str, tuple[Component, ...]]:
+    def fresh(self) -> dict[str, tuple[Component, ...]]:
         """Copies of the components, for one run."""
-        return copy.deepcopy(self._parts)
+        return copy.deepcopy(self._components)
 
     @staticmethod
-    def _of(method: Any) -> Variant:
+    def of(method: Any) -> Variant:
         """What a ``method`` argument stands for."""
         if isinstance(method, Variant):
             return method
@@ -186,6 +192,6 @@ def _label(base: Variant | None, parts: Mapping[str, tuple[Component, ...]]) -> 
     if base is None:
         return "custom"
     swapped = [
-        name_of(parts[slot][0]) for slot in SLOTS if type(parts[slot][0]) is not type(base._parts[slot][0])
+        name_of(parts[slot][0]) for slot in SLOTS if type(parts[slot][0]) is not type(base.parts[slot][0])
     ]
     return "+".join([base.name, *swapped])

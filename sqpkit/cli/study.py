@@ -10,10 +10,11 @@ import typer
 
 from sqpkit.assembly.config import match_keys
 from sqpkit.cli.arguments import Plugins, load_plugins, parse_settings
-from sqpkit.study import Results, Study, store
-from sqpkit.study.rows import NOT_RUN
-from sqpkit.study.scoring import FAILURES
-from sqpkit.study.settings import KEYS, read_settings
+from sqpkit.study import Results, Study
+from sqpkit.study.planning.settings import KEYS, read_settings
+from sqpkit.study.reporting.run_arrays import NOT_RUN
+from sqpkit.study.running import store
+from sqpkit.study.running.scoring import FAILURES
 
 _INTERRUPTED = 130
 
@@ -55,7 +56,7 @@ def compare(
     load_plugins(plugins)
     chosen = Study(study, quick=quick, **match_keys("key of a study:", parse_settings(settings), KEYS))
     if dry_run:
-        print(f"{chosen}\nto do: {chosen._missing(output, retry_failed):,} runs")
+        print(f"{chosen}\nto do: {chosen.missing(output, retry_failed):,} runs")
     else:
         _run(chosen, output, workers=workers, client=scheduler, retry_failed=retry_failed)
 
@@ -88,7 +89,7 @@ def demo(*, output: Output = None, workers: Workers = None) -> None:
 
 
 def _run(study: Study, output: Path | None, **how: Any) -> None:
-    print(f"{study.name}: {len(study):,} runs. {study._grid.settings['description']}".strip(), flush=True)
+    print(f"{study.name}: {len(study):,} runs. {study.grid.settings['description']}".strip(), flush=True)
     try:
         results = study.run(output, progress=True, **how)
     except KeyboardInterrupt:

@@ -10,7 +10,7 @@ from sqpkit.engine.records import Estimate
 from sqpkit.engine.state import State
 from sqpkit.linalg.arrays import Array
 from sqpkit.linalg.tangent import TangentSpace
-from sqpkit.problem.sampler import Draws
+from sqpkit.problem.objective.sampler import Draws
 
 
 class Estimator(Component, ABC):
@@ -30,7 +30,7 @@ class Estimator(Component, ABC):
     def __call__(self, draws: Draws, size: int, failure: float = 0.1, *, with_error: bool = True) -> Estimate:
         """`estimate`, or the exact answer if ``size`` samples reach it."""
         if size >= draws.remaining:
-            return Estimate(draws.mean(size), 0.0, draws._population)
+            return Estimate(draws.mean(size), 0.0, draws.population)
         return self.estimate(draws, size, failure, with_error=with_error)
 
 

@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 
 from sqpkit.errors import ConfigError
-from sqpkit.problem.box import Box
-from sqpkit.problem.sampler import Sampler
-from sqpkit.problem.synthetic import Irreducible
+from sqpkit.problem.constraints.bounds import Box
+from sqpkit.problem.objective.sampler import Sampler
+from sqpkit.problem.objective.synthetic_noise import Irreducible
 from sqpkit.problem.truth import Truth
 
 if TYPE_CHECKING:

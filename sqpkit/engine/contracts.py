@@ -17,8 +17,8 @@ from sqpkit.engine.state import State
 from sqpkit.errors import PluginError
 from sqpkit.linalg.arrays import Matrix
 from sqpkit.linalg.curvature import Curvature
-from sqpkit.problem.point import Point
-from sqpkit.problem.synthetic import Irreducible
+from sqpkit.problem.objective.synthetic_noise import Irreducible
+from sqpkit.problem.points.point import Point
 
 
 class Oracle(Component, ABC):

@@ -20,7 +20,7 @@ from sqpkit.engine.saving import plain
 from sqpkit.engine.state import State
 from sqpkit.errors import BudgetSpent, NonFinite
 from sqpkit.problem.inputs import raised_by_user
-from sqpkit.problem.point import Point
+from sqpkit.problem.points.point import Point
 
 _CONTINUE = "continue with resume=result"
 _AT_LAST_POINT = (Status.CONVERGED, Status.CALLBACK, Status.INFEASIBLE, Status.UNBOUNDED)
@@ -178,7 +178,7 @@ class Driver:
     def _result(self, state: State, ending: Ending) -> Result:
         point, earlier, tol = state.point, self._earlier, self._method.oracle.run.tol
         if math.isnan(state.kkt):
-            kkt, multipliers = math.nan, np.full(point._constraints.size, np.nan)
+            kkt, multipliers = math.nan, np.full(point.constraints.size, np.nan)
             bound_multipliers = np.full(len(point.x), np.nan)
         else:
             gradient = state.gradient.value if ending.gradient is None else ending.gradient

@@ -12,7 +12,7 @@ import numpy as np
 from sqpkit.engine.method import Method
 from sqpkit.engine.state import State
 from sqpkit.linalg.arrays import Array
-from sqpkit.problem.point import Point
+from sqpkit.problem.points.point import Point
 
 if TYPE_CHECKING:
     from sqpkit.engine.result import Result
@@ -98,7 +98,7 @@ class Journal:
         assert step is not None and verdict is not None
         if verdict.accepted:
             change = verdict.difference
-            seen = self._sampler._recent_value(state.point.x)
+            seen = self._sampler.recent_value(state.point.x)
             state.value = seen if seen is not None else state.value + change.value if change else math.nan
             if change is not None:
                 self._rise += change.value + (2 * change.error if change.error > 0 else 0.0)

@@ -8,7 +8,7 @@ from sqpkit.engine.method import Method
 from sqpkit.engine.records import Ending, Step, Verdict
 from sqpkit.engine.state import State
 from sqpkit.errors import NonFinite
-from sqpkit.problem.point import Point
+from sqpkit.problem.points.point import Point
 
 
 def iterate(method: Method, state: State, record: Callable[[State], None]) -> Ending:

@@ -23,7 +23,7 @@ from sqpkit.engine.state import State
 from sqpkit.errors import PluginError
 from sqpkit.linalg.arrays import all_finite, is_sparse
 from sqpkit.linalg.curvature import Curvature
-from sqpkit.problem.source import Tally
+from sqpkit.problem.objective.source import Tally
 
 _NUMBERS = (float, int, np.number)
 
@@ -55,10 +55,10 @@ class Method:
         gradient = self.oracle.gradient(state)
         _check_estimate(self.oracle, "gradient", gradient)
         _check_array("oracle", self.oracle, "gradient", gradient.value, shape)
-        state._set_gradient(gradient)
+        state.set_gradient(gradient)
         model = self.hessian.update(state)
         _check_matrix("hessian", self.hessian, "matrix", model)
-        state._set_curvature(Curvature.of(model))
+        state.set_curvature(Curvature.of(model))
 
     def ending(self, state: State) -> Ending | None:
         """The first stopping rule's decision to stop."""

@@ -8,7 +8,7 @@ from sqpkit.engine.records import Estimate, Step, Verdict
 from sqpkit.linalg.arrays import Array, norm
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.tangent import TangentSpace
-from sqpkit.problem.point import Point
+from sqpkit.problem.points.point import Point
 
 
 class State:
@@ -61,11 +61,11 @@ class State:
     def reweigh(self, barrier_weight: float) -> None:
         """Change the barrier weight, and the working model with it."""
         self.barrier_weight = barrier_weight
-        self._set_gradient(self.gradient)
+        self.set_gradient(self.gradient)
         if self._model is not None:
-            self._set_curvature(self._model)
+            self.set_curvature(self._model)
 
-    def _set_gradient(self, gradient: Estimate) -> None:
+    def set_gradient(self, gradient: Estimate) -> None:
         point = self.point
         geometry = point.geometry
         self.gradient = gradient
@@ -75,7 +75,7 @@ class State:
         self.stationarity = math.hypot(norm(self.residual), point.violation)
         self.kkt = self.stationarity if slope is gradient.value else point.kkt(gradient.value)
 
-    def _set_curvature(self, model: Curvature) -> None:
+    def set_curvature(self, model: Curvature) -> None:
         self._model = model
         self.curvature = self.point.lift_curvature(
             model, self.multipliers, self.barrier_weight, self.gradient.value

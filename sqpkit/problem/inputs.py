@@ -15,8 +15,18 @@ from sqpkit.linalg.curvature import Curvature
 _FLOAT = np.dtype(float)
 _LARGEST = 1e150
 _CALLERS = {
-    f"{__package__}.{module}" for module in ("blackbox", "blocks", "chunks", "inputs", "rows", "tables")
+    f"{__package__}.{module}"
+    for module in (
+        "inputs",
+        "constraints.scipy_forms",
+        "objective.batch_functions",
+        "objective.black_box",
+        "objective.containers",
+        "objective.expectation",
+        "objective.finite_sum",
+    )
 }
+"""The modules that call users' functions."""
 
 
 def as_floats(output: Any, what: str) -> Array:

@@ -10,17 +10,17 @@ import numpy as np
 
 from sqpkit.errors import ProblemError, unknown
 from sqpkit.linalg.arrays import Array
-from sqpkit.problem.batched import Batched, Expectation
-from sqpkit.problem.blackbox import BlackBox
-from sqpkit.problem.box import Box
-from sqpkit.problem.constraints import Constraints
+from sqpkit.problem.constraints.bounds import Box
+from sqpkit.problem.constraints.stacked import Constraints
 from sqpkit.problem.inputs import as_start, check_callable
-from sqpkit.problem.interior import InteriorPoint
-from sqpkit.problem.layout import Layout
-from sqpkit.problem.point import Point
-from sqpkit.problem.sampler import Sampler
-from sqpkit.problem.source import Objective, Tally
-from sqpkit.problem.synthetic import Irreducible, Law, Synthetic
+from sqpkit.problem.objective.black_box import BlackBox
+from sqpkit.problem.objective.forms import Batched, Expectation
+from sqpkit.problem.objective.sampler import Sampler
+from sqpkit.problem.objective.source import Objective, Tally
+from sqpkit.problem.objective.synthetic_noise import Irreducible, Law, Synthetic
+from sqpkit.problem.points.interior_point import InteriorPoint
+from sqpkit.problem.points.point import Point
+from sqpkit.problem.points.slacks_and_barrier import Layout
 from sqpkit.problem.truth import Truth
 
 _LARGEST_DENSE = 300
@@ -70,7 +70,7 @@ class Problem:
                 f"exact must be a sqpkit.Problem with {self.dimension} variables, but got {exact!r}"
             )
         own = None if isinstance(self.objective, Expectation) else self.objective
-        self._exact: Objective | None = own if exact is None else exact._exact
+        self.exact_objective: Objective | None = own if exact is None else exact.exact_objective
 
     def __repr__(self) -> str:
         return f"<Problem {self.name or 'without a name'}: d={self.dimension}, m={self.constraints.size}>"
@@ -80,7 +80,7 @@ class Problem:
         """What the problem gives to components; see `sqpkit.plugin.Component`."""
         present = {
             "dense": not self.constraints.large,
-            "truth": self._exact is not None,
+            "truth": self.exact_objective is not None,
             "inequalities": self._layout is not None,
         }
         return self.objective.traits | {trait for trait, holds in present.items() if holds}
@@ -91,32 +91,32 @@ class Problem:
 
     def truth(self) -> Truth:
         """The exact objective and residuals, for scoring."""
-        if self._exact is None:
+        if self.exact_objective is None:
             raise ProblemError(
                 f"{self!r} has no true values. Pass its exact form: "
                 "sqpkit.Problem(..., exact=sqpkit.Problem(...))"
             )
-        return Truth(self._exact, self.bounds, self._point, self.constraints.large)
+        return Truth(self.exact_objective, self.bounds, self.point, self.constraints.large)
 
-    def _start(self, earlier: Array | None) -> Point:
+    def start(self, earlier: Array | None = None) -> Point:
         """The first iterate: ``x0`` moved inside the bounds, or the end of an earlier run."""
         if earlier is not None and self.bounds.contains(earlier):
-            return self._point(earlier)
-        return self._point(self.bounds.inside(self.x0 if earlier is None else earlier), warm=False)
+            return self.point(earlier)
+        return self.point(self.bounds.inside(self.x0 if earlier is None else earlier), warm=False)
 
-    def _point(self, x: Array, *, warm: bool = True) -> Point:
+    def point(self, x: Array, *, warm: bool = True) -> Point:
         """The point at ``x``, which is within the bounds, in this problem's working coordinates."""
         if self._layout is None:
             return Point(self.constraints, x.copy())
         return InteriorPoint(self._layout, x.copy(), warm=warm)
 
-    def _with_noise(self, law: Law, scale: float, irreducible: Irreducible) -> Problem:
-        if self._exact is None:
+    def noisy(self, law: Law, scale: float, irreducible: Irreducible) -> Problem:
+        if self.exact_objective is None:
             raise ProblemError(
                 f"noise can only be added to an exact objective, and {self!r} is an Expectation"
             )
         noisy = copy.copy(self)
-        noisy.objective = Synthetic(self._exact, law, scale, irreducible)
+        noisy.objective = Synthetic(self.exact_objective, law, scale, irreducible)
         noisy.irreducible = irreducible
         return noisy
 
@@ -128,9 +128,7 @@ def _objective(fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any)
                 f"jac, hess and hessp are for plain callables; give derivatives to {type(fun).__name__} "
                 "itself, as grad, hess and hessp"
             )
-        fun = copy.copy(fun)
-        fun._args = args or fun._args
-        return fun
+        return fun.with_args(args)
     check_callable(fun, "fun (unless it is an Expectation or a FiniteSum)")
     # SciPy's names of difference schemes and its update strategies all mean that the derivative is missing.
     jac = None if isinstance(jac, str) or jac is False else jac

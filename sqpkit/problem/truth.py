@@ -11,12 +11,12 @@ from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import Array, norm
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.tangent import TangentSpace
-from sqpkit.problem.box import Box
-from sqpkit.problem.differences import difference_jacobian
+from sqpkit.problem.constraints.bounds import Box
+from sqpkit.problem.constraints.finite_differences import difference_jacobian
 from sqpkit.problem.inputs import as_start
-from sqpkit.problem.point import Point
-from sqpkit.problem.sampler import EVERYTHING, Sampler
-from sqpkit.problem.source import Objective, Order, Tally
+from sqpkit.problem.objective.sampler import EVERYTHING, Sampler
+from sqpkit.problem.objective.source import Objective, Order, Tally
+from sqpkit.problem.points.point import Point
 
 
 class Truth:

@@ -7,8 +7,9 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sqpkit.study import statistics, store, tables
-from sqpkit.study.rows import Rows
+from sqpkit.study.reporting import statistics, tables
+from sqpkit.study.reporting.run_arrays import Rows
+from sqpkit.study.running import store
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -22,7 +23,7 @@ class Results:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         file = Path(path) if Path(path).is_file() else Path(path, store.FILE_NAME)
-        self._folder = file.parent
+        self.folder = file.parent
         with store.opened(file, write=False) as kept:
             self._rows = Rows(*kept.read())
 
@@ -49,6 +50,6 @@ class Results:
 
     def report(self, output: str | os.PathLike[str] | None = None) -> Path:
         """Write the page, the figures and the tables, by default beside the store; return the page's path."""
-        from sqpkit.study.report import write_report
+        from sqpkit.study.reporting.report import write_report
 
-        return write_report(self._rows, self.runs, self._folder if output is None else Path(output))
+        return write_report(self._rows, self.runs, self.folder if output is None else Path(output))

@@ -10,11 +10,11 @@ from typing import Any
 
 from sqpkit.assembly.config import coerce
 from sqpkit.errors import ConfigError, MissingExtra
-from sqpkit.study import cluster, runner, store
-from sqpkit.study.grid import Grid
+from sqpkit.study.planning.grid import Grid
+from sqpkit.study.planning.settings import blaming, find_file, read_settings
 from sqpkit.study.results import Results
-from sqpkit.study.scoring import FAILURES, MISSING_EXTRA
-from sqpkit.study.settings import blaming, find_file, read_settings
+from sqpkit.study.running import cluster, local, store
+from sqpkit.study.running.scoring import FAILURES, MISSING_EXTRA
 
 _BUDGETS = ("max_iter", "max_samples", "max_time", "timeout")
 
@@ -37,20 +37,20 @@ class Study:
         settings = read_settings(origin, quick, changes)
         path = origin if isinstance(origin, Path) else None
         with blaming(path):
-            self._grid = Grid(settings, Path() if path is None else path.parent)
+            self.grid = Grid(settings, Path() if path is None else path.parent)
 
     @property
     def name(self) -> str:
-        return str(self._grid.settings["name"])
+        return str(self.grid.settings["name"])
 
     def __len__(self) -> int:
-        return self._grid.size
+        return self.grid.size
 
     def __repr__(self) -> str:
         return f"<Study {self.name}: {len(self):,} runs>"
 
     def __str__(self) -> str:
-        grid, settings = self._grid, self._grid.settings
+        grid, settings = self.grid, self.grid.settings
         budgets = [f"{key} {settings[key]:,}" for key in _BUDGETS if settings[key] is not None]
         asked = (f"{c.label}: {', '.join(f'{tol:g}' for tol in c.tolerances)}" for c in grid.conditions)
         lines = [
@@ -91,15 +91,15 @@ class Study:
         if workers is not None and (workers < 0 or client is not None):
             fault = "must not be negative" if workers < 0 else "is for local runs; a cluster has its own"
             raise ConfigError(f"workers {fault}")
-        grid, timeout = self._grid, self._grid.settings["timeout"]
-        path = self._folder(output) / store.FILE_NAME
+        grid, timeout = self.grid, self.grid.settings["timeout"]
+        path = self.folder(output) / store.FILE_NAME
         parts, runs = grid.plan()
         with store.opened(path, write=True) as kept:
             kept.plan(grid.outline(), (cell for cell, _ in runs), parts)
             finished = kept.finished(timeout, retry_failed)
             jobs = {cell.key: job for cell, job in runs if cell.key not in finished}
             if jobs:
-                work = runner.Work(jobs, {part.digest: part for part in parts}, timeout)
+                work = local.Work(jobs, {part.digest: part for part in parts}, timeout)
                 with (
                     contextlib.closing(_answers(work, workers, client)) as answers,
                     _bar(len(runs), len(runs) - len(jobs), progress) as advance,
@@ -112,22 +112,22 @@ class Study:
                             advance(outcome.status in FAILURES)
         return Results(path)
 
-    def _folder(self, output: str | os.PathLike[str] | None) -> Path:
+    def folder(self, output: str | os.PathLike[str] | None) -> Path:
         return store.default_folder(self.name) if output is None else Path(output)
 
-    def _missing(self, output: str | os.PathLike[str] | None, retry_failed: bool) -> int:
+    def missing(self, output: str | os.PathLike[str] | None, retry_failed: bool) -> int:
         """How many runs `run` would do."""
-        path, finished = self._folder(output) / store.FILE_NAME, set()
+        path, finished = self.folder(output) / store.FILE_NAME, set()
         if path.is_file():
             with store.opened(path, write=False) as kept:
-                finished = kept.finished(self._grid.settings["timeout"], retry_failed)
-        return len({cell.key for cell, _ in self._grid.plan()[1]} - finished)
+                finished = kept.finished(self.grid.settings["timeout"], retry_failed)
+        return len({cell.key for cell, _ in self.grid.plan()[1]} - finished)
 
 
-def _answers(work: runner.Work, workers: int | None, client: Any) -> runner.Answers:
+def _answers(work: local.Work, workers: int | None, client: Any) -> local.Answers:
     if client is not None:
         return cluster.run_on_cluster(work, client)
-    return runner.run_here(work) if workers == 0 else runner.run_on_workers(work, workers or runner.cores())
+    return local.run_here(work) if workers == 0 else local.run_on_workers(work, workers or local.cores())
 
 
 @contextlib.contextmanager

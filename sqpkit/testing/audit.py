@@ -22,7 +22,7 @@ from sqpkit.engine.state import State
 from sqpkit.errors import ConfigError, NoiseFloorWarning, NonFinite, ProblemError
 from sqpkit.linalg.arrays import Array, norm
 from sqpkit.linalg.curvature import Curvature
-from sqpkit.problem.point import Point
+from sqpkit.problem.points.point import Point
 from sqpkit.problem.problem import Problem
 from sqpkit.problem.truth import Truth
 
@@ -113,7 +113,7 @@ def audit_oracle(
             # A new oracle each time: one that pools its samples must not carry them over.
             with warnings.catch_warnings(action="ignore", category=NoiseFloorWarning):
                 method = assemble(variant, problem, 1e-3, stream, Limits())
-            trials.append(_errors(method, problem._start(None), radius, truth))
+            trials.append(_errors(method, problem.start(), radius, truth))
         for estimate in trials[0]:
             rows.append(_row(method.oracle, estimate, radius, order, [trial[estimate] for trial in trials]))
     return Audit(name_of(method.oracle), problem.name or "a problem without a name", repeats, tuple(rows))

@@ -71,7 +71,7 @@ def resolve(config: Any, kind: str | None) -> tuple[str, Component]:
 
 def examine(kind: str, component: Component, method: MethodLike | None = None) -> Findings:
     """Run the trials, then one for each problem again in reverse order, so that state left behind shows."""
-    host = None if method is None else Variant._of(method)
+    host = None if method is None else Variant.of(method)
     faults: dict[str, str] = {}
     shared, generators = _shared_state(component), _global_generators()
     try:
@@ -139,7 +139,7 @@ def _run(parts: Parts, kind: str, cls: type[Component], problem: Problem) -> lis
         raise result.error
     if variant.latest and kind in CASES:
         component, arguments = variant.latest
-        component.run.sampler._source.tally.limit = np.inf
+        component.run.sampler.tally.limit = np.inf
         CASES[kind](component, arguments)
     variant.finish()
     return variant.transcript

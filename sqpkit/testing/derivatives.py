@@ -12,10 +12,10 @@ import numpy as np
 from sqpkit.assembly.config import coerce
 from sqpkit.errors import ConfigError, ProblemError
 from sqpkit.linalg.arrays import Array, densify
-from sqpkit.problem.blocks import NonlinearBlock
+from sqpkit.problem.constraints.scipy_forms import NonlinearBlock
+from sqpkit.problem.objective.sampler import Sampler
+from sqpkit.problem.objective.source import Tally
 from sqpkit.problem.problem import Problem
-from sqpkit.problem.sampler import Sampler
-from sqpkit.problem.source import Tally
 from sqpkit.testing.differencing import Pair, compare
 from sqpkit.testing.findings import Finding, Findings
 
@@ -140,7 +140,7 @@ def _block(block: NonlinearBlock, weights: Array) -> Iterator[Pair]:
             lambda x: exact(block.jacobian(x)),
             block.accuracy,
         )
-    if block._hess is not None:
+    if block.has_hessian:
         yield Pair(
             f"{block.label} Hessian, at random multipliers",
             lambda x: (block.jacobian(x).T @ weights)[None],

@@ -10,7 +10,7 @@ import numpy as np
 
 from sqpkit.assembly.local import located
 from sqpkit.linalg.arrays import Array
-from sqpkit.problem.box import Box
+from sqpkit.problem.constraints.bounds import Box
 from sqpkit.testing.findings import Finding
 
 _SPACINGS = 4.0 ** np.arange(-16, 1)

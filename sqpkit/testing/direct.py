@@ -12,7 +12,7 @@ from sqpkit.assembly.catalog import Claim
 from sqpkit.engine.choices import Demand
 from sqpkit.engine.component import Limits
 from sqpkit.linalg.arrays import Array, norm
-from sqpkit.problem.batched import Expectation
+from sqpkit.problem.objective.forms import Expectation
 from sqpkit.problem.problem import Problem
 from sqpkit.testing.answers import CLAIMS, COUNTS, SHAPES, array_faults
 from sqpkit.testing.probes import NOISE, probes

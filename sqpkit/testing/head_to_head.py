@@ -11,7 +11,8 @@ import numpy as np
 from sqpkit.assembly.config import coerce, match
 from sqpkit.errors import ConfigError
 from sqpkit.linalg.arrays import Array
-from sqpkit.study import Results, Study, statistics, tables
+from sqpkit.study import Results, Study
+from sqpkit.study.reporting import statistics, tables
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -109,7 +110,7 @@ class _Duel:
         self.margin = margin if self.metric == "solved" else math.log1p(margin)
         workers = settings.pop("workers", 0)
         study = _study(dict(zip("ab", pair, strict=True)), settings)
-        given, needed = len(study._grid.subjects), math.ceil(-math.log2(self.level))
+        given, needed = len(study.grid.subjects), math.ceil(-math.log2(self.level))
         if given < needed:
             raise ConfigError(
                 f"a test at level {self.level:g} needs at least {needed} problems, but has {given}. Problems "
@@ -152,7 +153,7 @@ def _run(study: Study, workers: int | None) -> Results:
     __tracebackhide__ = True
     with tempfile.TemporaryDirectory() as folder:
         results = study.run(folder, workers=workers)
-    results._folder = study._folder(None)
+    results.folder = study.folder(None)
     # A broken rival must not hand over a win.
     if results.runs["status"].isin(_FAULTS).any():
         raise AssertionError(f"some runs failed\n\n{results}")

@@ -23,7 +23,7 @@ class Partners:
 
     def __init__(self, kind: str, component: Component, method: Variant | None) -> None:
         self._kind, self._component, self._repair = kind, component, method is None
-        self._bases = [method._parts] if method else [preset._parts for preset in _presets()]
+        self._bases = [method.parts] if method else [preset.parts for preset in _presets()]
 
     def hosts(self, traits: Collection[str]) -> Iterator[Parts]:
         """Combinations with the component that fit a problem with these traits, least changed first."""
@@ -98,7 +98,7 @@ def _presets() -> Iterator[Variant]:
     for name in registry().table("preset"):
         # Another plugin's broken preset is no fault of the component under test.
         with contextlib.suppress(SqpkitError):
-            yield Variant._of(name)
+            yield Variant.of(name)
 
 
 def _identity(component: Component) -> str:

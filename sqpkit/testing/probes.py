@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sqpkit.linalg.arrays import Array
-from sqpkit.problem.batched import Expectation, FiniteSum
+from sqpkit.problem.objective.forms import Expectation, FiniteSum
 from sqpkit.problem.problem import Problem
 
 EXACT = "exact functions"

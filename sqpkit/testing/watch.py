@@ -15,8 +15,8 @@ from sqpkit.engine.component import Component, with_inner
 from sqpkit.engine.state import State
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.tangent import TangentSpace
-from sqpkit.problem.batched import Expectation
-from sqpkit.problem.point import Point
+from sqpkit.problem.objective.forms import Expectation
+from sqpkit.problem.points.point import Point
 from sqpkit.problem.problem import Problem
 from sqpkit.testing.answers import RULES, Call
 from sqpkit.testing.probes import EXACT
@@ -39,7 +39,7 @@ class Watched(Variant):
     """A variant for one run, whose components of class ``cls`` raise `Breach` at their first fault."""
 
     def __init__(self, parts: Parts, kind: str, cls: type[Component], problem: Problem) -> None:
-        self._parts, self._name = dict(parts), "under test"
+        self._components, self._name = dict(parts), "under test"
         self._kind, self._cls = kind, cls
         self._noisy = isinstance(problem.objective, Expectation)
         self._exact = problem.truth() if problem.name == EXACT else None
@@ -50,8 +50,8 @@ class Watched(Variant):
         self.latest: tuple[Any, tuple[Any, ...]] | None = None
         """The run's copy of the component, and the arguments of its last call."""
 
-    def _fresh(self) -> dict[str, tuple[Component, ...]]:
-        parts = copy.deepcopy(self._parts)
+    def fresh(self) -> dict[str, tuple[Component, ...]]:
+        parts = copy.deepcopy(self._components)
         for outer in (outer for part in parts.values() for outer in part):
             for component in with_inner(outer):
                 for method in RULES[self._kind] if type(component) is self._cls else ():

@@ -51,7 +51,7 @@ def test_an_edited_file_replaces_its_old_self_and_its_presets(write):
     hook = "@hookimpl\ndef sqpkit_presets(): return ['quick.toml']\n"
     for _ in range(2):
         module = sqpkit.load_plugin(write("parts.py", component("mine", str(_)) + hook))
-        assert type(Variant("quick")._fresh()["hessian"][0]) is module.Mine
+        assert type(Variant("quick").fresh()["hessian"][0]) is module.Mine
 
 
 def test_a_notebook_class_needs_no_module():

@@ -61,7 +61,7 @@ def test_a_variant_cannot_be_changed():
     instance.factor = variant["hessian"]["factor"] = 3.0
     sqpkit.minimize(lambda x: x @ x, [1.0], jac=lambda x: 2 * x, method=variant)
     assert variant["hessian"] == {"name": "multiple", "factor": 2.0}
-    assert not hasattr(instance, "calls") and not hasattr(variant._fresh()["hessian"][0], "calls")
+    assert not hasattr(instance, "calls") and not hasattr(variant.fresh()["hessian"][0], "calls")
     with pytest.raises(TypeError):
         variant["hessian"] = "sr1"
 

@@ -3,7 +3,7 @@
 import tempfile
 
 from sqpkit.study import Study
-from sqpkit.study.statistics import signed_rank_test
+from sqpkit.study.reporting.statistics import signed_rank_test
 from sqpkit.testing.head_to_head import paired_differences
 
 DUELS, LEVEL = 200, 0.05

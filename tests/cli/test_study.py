@@ -23,7 +23,7 @@ def study(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr("sqpkit.study.figures.plots", lambda *given: [])
+    monkeypatch.setattr("sqpkit.study.reporting.figures.plots", lambda *given: [])
 
 
 def test_a_dry_run_shows_the_grid_and_writes_nothing(capsys, tmp_path):

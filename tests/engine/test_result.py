@@ -58,7 +58,7 @@ def test_the_logged_value_is_the_mean_of_the_largest_draw():
     draws = sampler.differences(np.zeros(1), x := np.ones(1))
     mean = draws.take(1, 500).mean()
     draws.take(1)
-    assert sampler._recent_value(x) == pytest.approx(mean)
+    assert sampler.recent_value(x) == pytest.approx(mean)
 
 
 @pytest.mark.parametrize("options", [{}, {"max_samples": 0}], ids=["finished", "NaN and infinity"])

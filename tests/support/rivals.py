@@ -11,7 +11,7 @@ def started(problem, preset="tr-ssqp", *, radius=None, tol=1e-3, seed=0, **parts
     """A method, and its state at the problem's start."""
     variant = sqpkit.Variant(preset, **{"hessian": "identity", "stopping": "budget", **parts})
     method = assemble(variant, problem, tol, np.random.SeedSequence(seed), Limits())
-    state = State(problem._point(problem.x0))
+    state = State(problem.point(problem.x0))
     state.radius = radius or method.radius.initial(state)
     method.assess(state)
     return method, state

@@ -5,7 +5,7 @@ import pytest
 
 import sqpkit
 from sqpkit.study import Study
-from sqpkit.study.statistics import signed_rank_test
+from sqpkit.study.reporting.statistics import signed_rank_test
 from sqpkit.testing import assert_not_worse, assert_outperforms, assert_solves
 from sqpkit.testing.head_to_head import paired_differences
 from support.studies import bowl

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 
 from sqpkit.plugin import AcceptanceTest, Point, State, Step, Verdict, option
-from sqpkit_plugins.steps.newton import largest_weight, merit_norm
+from sqpkit_plugins.models.line_search import largest_weight, merit_norm
 
 
 @attrs.define

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 
 from sqpkit.plugin import AcceptanceTest, Point, State, Step, Verdict, norm, option
-from sqpkit_plugins.acceptance.merit import known_change, model_changes
+from sqpkit_plugins.models.merit import known_change, model_changes
 
 _VIOLATION_SHARE = 0.3
 

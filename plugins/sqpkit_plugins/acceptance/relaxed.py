@@ -5,8 +5,8 @@ from __future__ import annotations
 import attrs
 
 from sqpkit.plugin import AcceptanceTest, Point, State, Step, Verdict, option
-from sqpkit_plugins.acceptance.merit import known_change, model_changes, raised
-from sqpkit_plugins.steps.trust_region import curvature_decrease, gradient_decrease
+from sqpkit_plugins.models.decrease import curvature_decrease, gradient_decrease
+from sqpkit_plugins.models.merit import known_change, model_changes, raised
 
 
 @attrs.define

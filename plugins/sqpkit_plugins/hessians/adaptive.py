@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from sqpkit.plugin import Array, Curvature, Estimate, HessianStrategy, Point, State, TangentSpace, option
+from sqpkit_plugins.estimation.gradients import gradient_evaluations
 from sqpkit_plugins.hessians.pairs import BFGSPairs
 from sqpkit_plugins.hessians.secants import secant
-from sqpkit_plugins.oracles.pooling.gradients import gradient_evaluations
 
 
 @attrs.define

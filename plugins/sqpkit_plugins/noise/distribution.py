@@ -85,7 +85,8 @@ class _Law:
         if isinstance(family, stats.rv_discrete):
             return self._lattice()
         # Where a family has no quantile function, SciPy runs a slow search that fails in the tails.
-        return None if type(family)._ppf is stats.rv_continuous._ppf else self._tabulated()
+        own = (cls for cls in type(family).__mro__ if cls is not stats.rv_continuous)
+        return self._tabulated() if any("_ppf" in vars(cls) for cls in own) else None
 
     def _exact(self) -> Mean:
         frozen = self.frozen

@@ -10,10 +10,10 @@ from collections.abc import Collection
 import attrs
 
 from sqpkit.plugin import Array, BudgetSpent, Estimate, Oracle, Point, State, norm, option
+from sqpkit_plugins.estimation.gradients import Gauge, Reading
+from sqpkit_plugins.estimation.hessians import sampled_hessian
+from sqpkit_plugins.estimation.pool import Pool, Stream
 from sqpkit_plugins.oracles.floor import warn_under_floor
-from sqpkit_plugins.oracles.pooling.gradients import Gauge, Reading
-from sqpkit_plugins.oracles.pooling.hessians import sampled_hessian
-from sqpkit_plugins.oracles.pooling.pool import Pool, Stream
 
 _GROUPS = 32
 _GLANCES = 2

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from sqpkit.plugin import Array, Demand, Estimate, NonFinite, State, option
+from sqpkit_plugins.estimation.stencils import Stencil
 from sqpkit_plugins.oracles.sample_average import SampleAverage
-from sqpkit_plugins.oracles.stencils import Stencil
 
 _ENTRIES_AT_ONCE = 64
 

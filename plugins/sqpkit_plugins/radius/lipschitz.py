@@ -5,10 +5,10 @@ from __future__ import annotations
 import attrs
 
 from sqpkit.plugin import State, Step, Verdict, norm, option
-from sqpkit_plugins.acceptance.merit import model_changes, raised
+from sqpkit_plugins.models.lipschitz import WithLipschitz
+from sqpkit_plugins.models.merit import model_changes, raised
 from sqpkit_plugins.radius.stationarity import SMALLEST
 from sqpkit_plugins.radius.step_size import Schedule
-from sqpkit_plugins.steps.lipschitz import WithLipschitz
 
 
 @attrs.define

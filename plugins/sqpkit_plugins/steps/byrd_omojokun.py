@@ -8,7 +8,8 @@ import math
 import attrs
 
 from sqpkit.plugin import Array, NonFinite, Point, State, Step, TangentSpace, norm, option
-from sqpkit_plugins.steps.composite import Composite, dogleg_normal, second_order_correction, violation_change
+from sqpkit_plugins.models.violation import violation_change, violation_slope
+from sqpkit_plugins.steps.composite import Composite, dogleg_normal, second_order_correction
 from sqpkit_plugins.steps.subproblems.cauchy import eigen_point
 
 _FLAT = 1e-8
@@ -92,8 +93,3 @@ def _to_valley_floor(point: Point, normal: Array, change: float) -> tuple[Array,
     # A parabola that asks for much less is not to be trusted; then it is the radius that must shrink.
     normal = max(-change / (2 * miss), _LEAST_NORMAL) * normal
     return normal, violation_change(point, normal)
-
-
-def violation_slope(point: Point, radius: float) -> float:
-    """The share of the violation that a move as large as x, or as the radius, would remove to first order."""
-    return point.violation_slope(max(1.0, norm(point.x), radius))

@@ -20,6 +20,7 @@ from sqpkit.plugin import (
     choice,
     norm,
 )
+from sqpkit_plugins.models.violation import violation_change
 from sqpkit_plugins.steps.barrier import BarrierWeight
 from sqpkit_plugins.steps.confined import confined_normal, confined_step, dogleg
 from sqpkit_plugins.steps.subproblems.cauchy import cauchy_point, eigen_point
@@ -84,13 +85,6 @@ def dogleg_normal(point: Point, radius: float) -> tuple[Array, float]:
         return shortened_normal(point, newton, 1.0)
     normal = dogleg(point.geometry, point.c, newton, radius)
     return normal, violation_change(point, normal)
-
-
-def violation_change(point: Point, step: Array) -> float:
-    """``|c + G @ step| - |c|``, computed without cancellation."""
-    change = point.geometry.jacobian @ step
-    total = norm(point.c + change) + point.violation
-    return float(change.dot(2 * point.c + change)) / total if total else 0.0
 
 
 def second_order_correction(point: Point, step: Step, trial: Point) -> Array:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import attrs
 
 from sqpkit.plugin import State, Step, option
-from sqpkit_plugins.steps.lipschitz import WithLipschitz
-from sqpkit_plugins.steps.newton import Newton, largest_weight
+from sqpkit_plugins.models.line_search import largest_weight
+from sqpkit_plugins.models.lipschitz import WithLipschitz
+from sqpkit_plugins.steps.newton import Newton
 
 
 @attrs.define

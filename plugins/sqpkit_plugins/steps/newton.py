@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import ClassVar, NamedTuple
 
 import attrs
@@ -11,7 +10,6 @@ import numpy as np
 from sqpkit.plugin import (
     Array,
     Curvature,
-    Point,
     State,
     Step,
     StepComputer,
@@ -21,7 +19,8 @@ from sqpkit.plugin import (
     norm,
     option,
 )
-from sqpkit_plugins.steps.composite import violation_change
+from sqpkit_plugins.models.line_search import merit_norm
+from sqpkit_plugins.models.violation import violation_change
 
 
 class Direction(NamedTuple):
@@ -94,17 +93,3 @@ class Newton(StepComputer):
         dense = tangent.geometry.basis is not None
         term = Curvature(shift * np.eye(size) if dense else lambda vector: shift * vector, size)
         return TangentSpace(tangent.geometry, state.curvature + term), lowest + shift
-
-
-def merit_norm(point: Point, values: Array) -> float:
-    """The norm of constraint values in the merit function used at ``point``.
-
-    It is the 1-norm, except under a rank-deficient Jacobian, where a least-squares step may raise that.
-    There it is the 2-norm.
-    """
-    return float(np.abs(values).sum()) if point.geometry.full_rank else norm(values)
-
-
-def largest_weight(reduction: float, excess: float, sigma: float) -> float:
-    """The largest weight of the objective (tau) that keeps the share ``sigma`` of the reduction."""
-    return (1 - sigma) * reduction / excess if excess > 0 and reduction > 0 else math.inf

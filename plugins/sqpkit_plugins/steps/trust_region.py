@@ -8,6 +8,7 @@ from typing import Literal
 import attrs
 
 from sqpkit.plugin import Array, Point, State, Step, norm, option
+from sqpkit_plugins.models.decrease import curvature_decrease, gradient_decrease
 from sqpkit_plugins.steps.composite import Composite, dogleg_normal, second_order_correction, shortened_normal
 from sqpkit_plugins.steps.subproblems.cauchy import eigen_point
 
@@ -74,14 +75,3 @@ def split_radius(state: State, optimality: float) -> tuple[float, float]:
     optimality = optimality / curvature if curvature else radius * (optimality > 0)
     total = math.hypot(feasibility, optimality)
     return (feasibility / total * radius, optimality / total * radius) if total else (0.0, 0.0)
-
-
-def gradient_decrease(state: State) -> float:
-    """The model decrease to expect of a gradient step, up to a constant."""
-    residual, curvature = state.stationarity, state.curvature.norm
-    return residual * (state.radius if state.radius * curvature <= residual else residual / curvature)
-
-
-def curvature_decrease(state: State, negative_curvature: float) -> float:
-    """The model decrease to expect of an eigen step, up to the same constant."""
-    return negative_curvature * state.radius * (state.radius + state.point.violation)

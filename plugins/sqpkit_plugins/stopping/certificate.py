@@ -6,7 +6,7 @@ import contextlib
 import math
 
 from sqpkit.plugin import BudgetSpent, Run, State
-from sqpkit_plugins.oracles.pooling.gradients import Gauge, Reading
+from sqpkit_plugins.estimation.gradients import Gauge, Reading
 from sqpkit_plugins.stopping.confidence import Noise, noise_of, upper_bound
 
 _GROUPS = 64

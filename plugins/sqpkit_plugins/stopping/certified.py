@@ -8,7 +8,7 @@ import attrs
 
 from sqpkit import Status
 from sqpkit.plugin import Ending, Point, State, StoppingRule, option
-from sqpkit_plugins.oracles.pooling.gradients import Reading
+from sqpkit_plugins.estimation.gradients import Reading
 from sqpkit_plugins.stopping.certificate import Examiner
 from sqpkit_plugins.stopping.confidence import Noise, noise_of
 

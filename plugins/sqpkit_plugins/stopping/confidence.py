@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqpkit_plugins.oracles.pooling.gradients import Reading
+from sqpkit_plugins.estimation.gradients import Reading
 
 
 class Noise(NamedTuple):

@@ -9,7 +9,7 @@ import attrs
 
 from sqpkit import Status
 from sqpkit.plugin import Ending, State, StoppingRule, norm, option
-from sqpkit_plugins.steps.byrd_omojokun import violation_slope
+from sqpkit_plugins.models.violation import violation_slope
 
 _FAR = 1e15
 _WINDOW = 12

@@ -10,9 +10,9 @@ import numpy as np
 from sqpkit.problem.adapters.constraint import Differentiated
 from sqpkit.problem.adapters.libraries import Function, Library, as_numpy
 from sqpkit.problem.adapters.objective import batch_functions
-from sqpkit.problem.batched import Expectation, FiniteSum
 from sqpkit.problem.inputs import check_callable
-from sqpkit.problem.tables import each
+from sqpkit.problem.objective.containers import each
+from sqpkit.problem.objective.forms import Expectation, FiniteSum
 
 
 class Adapter:

@@ -12,7 +12,7 @@ import numpy as np
 
 from sqpkit.errors import ProblemError, require
 from sqpkit.linalg.arrays import Array, is_sparse
-from sqpkit.problem.tables import each
+from sqpkit.problem.objective.containers import each
 
 Function = Callable[..., Any]
 

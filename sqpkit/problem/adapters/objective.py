@@ -10,7 +10,7 @@ import numpy as np
 from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import Array
 from sqpkit.problem.adapters.libraries import Function, Library, as_numpy, check_precision
-from sqpkit.problem.tables import each, tables
+from sqpkit.problem.objective.containers import each, tables
 
 
 def batch_functions(library: Library, loss: Function) -> tuple[Function, Function, Function, Function]:

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import sqpkit
 from sqpkit.plugin import Box, NonFinite
-from sqpkit_plugins.oracles.stencils import Stencil
+from sqpkit_plugins.estimation.stencils import Stencil
 from support.core import Counted
 from support.rivals import on_sphere, quadratic, run, started
 

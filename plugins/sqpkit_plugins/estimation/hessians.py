@@ -1,0 +1,56 @@
+"""A dense Hessian estimate, from Hessian samples or by differencing what the objective has."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+
+from sqpkit.plugin import Estimate, NonFinite, Run, State
+from sqpkit_plugins.estimation.differenced import hessian_from_gradients, hessian_from_values
+from sqpkit_plugins.estimation.pool import Stream
+from sqpkit_plugins.estimation.spacing import Spacing
+from sqpkit_plugins.estimation.tails import BLOCK, Trimmed
+
+_NOISY_SPACING = 0.05
+_SIGNAL = 1000.0
+
+
+def sampled_hessian(run: Run, state: State, size: int, *, noise: float, trimmed: bool) -> Estimate:
+    """The mean, or the trimmed mean, of ``size`` samples. Its error is given only if it is zero.
+
+    ``noise`` is the standard deviation of one gradient sample, in norm.
+    """
+
+    def estimate(stream: Stream) -> Estimate:
+        if size >= stream.remaining:
+            return Estimate(stream.take(size)[0], 0.0, size)
+        return Estimate(
+            (Trimmed(stream, True) if trimmed and size >= BLOCK else stream).take(size)[0], samples=size
+        )
+
+    if "problem:hessian" in run.features:
+        return estimate(run.sampler.hessians(state.point.x))
+    for narrowing in (1.0, 1e-1, 1e-2, 1e-4):
+        # A stencil may reach beyond the objective's domain although the point is inside.
+        with contextlib.suppress(NonFinite):
+            return estimate(_differenced(run, state, noise, narrowing))
+    return estimate(_differenced(run, state, noise, 1e-6))
+
+
+def _differenced(run: Run, state: State, noise: float, narrowing: float) -> Stream:
+    x, bias = state.point.x, run.oracle.irreducible
+    smooth, scale = noise == 0 and not (bias.value or bias.gradient), np.maximum(1, np.abs(x))
+    if "problem:gradient" not in run.features:
+        # The gradient's spacing has been fitted to the function's own scale.
+        fitted = np.minimum(4 * Spacing(run, state).at(x), _NOISY_SPACING * scale)
+        spacing = np.maximum(fitted / 16, run.sampler.precision**0.25 * scale) if smooth else fitted
+        return hessian_from_values(run, x, narrowing * spacing)
+    if smooth:
+        return hessian_from_gradients(run, x, narrowing * run.sampler.precision**0.4 * scale, central=False)
+    # Wide enough to drown the noise, but no wider than that or than the trust region.
+    curvature = state.curvature.norm if state.iteration else 0.0
+    enough = _SIGNAL * max(noise, bias.gradient) / curvature if curvature and noise else math.inf
+    spacing = np.clip(min(state.radius, enough), 1e-6 * scale, _NOISY_SPACING * scale)
+    return hessian_from_gradients(run, x, narrowing * spacing, central=True)

@@ -1,1 +1,0 @@
-"""Estimates that grow until their measured error is small, for the adaptive oracle and the certificate."""

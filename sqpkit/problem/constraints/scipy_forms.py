@@ -1,0 +1,156 @@
+"""One constraint as the user gave it, in any of SciPy's forms."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sqpkit.errors import ProblemError, unknown
+from sqpkit.linalg.arrays import EPSILON, Array, Matrix, is_sparse, norm
+from sqpkit.linalg.curvature import Curvature
+from sqpkit.problem.constraints.bounds import Box, parse_limits
+from sqpkit.problem.constraints.finite_differences import difference_jacobian, directional_pair
+from sqpkit.problem.inputs import (
+    as_curvature,
+    as_floats,
+    as_matrix,
+    as_shape,
+    check_callable,
+    precision_of,
+)
+
+_FEW = 20
+_KEYS = ("type", "fun", "jac", "hess", "args")
+
+
+class LinearBlock:
+    """Rows ``lower <= A @ x <= upper``."""
+
+    accuracy = EPSILON
+    differenced = False
+
+    def __init__(self, spec: Any, label: str, dimension: int) -> None:
+        self.label = label
+        self.size = spec.A.shape[0]
+        self._matrix = as_matrix(spec.A, (self.size, dimension), f"the matrix of {label}")
+        self.lower, self.upper = parse_limits(spec.lb, spec.ub, self.size, label)
+
+    def values(self, x: Array) -> Array:
+        return self._matrix.dot(x)
+
+    def jacobian(self, x: Array) -> Matrix:
+        return self._matrix
+
+    def curvature(self, x: Array, weights: Array, large: bool) -> Curvature | None:
+        return None
+
+
+class NonlinearBlock:
+    """Rows ``lower <= fun(x) <= upper``. Derivatives that are not given are differenced."""
+
+    def __init__(self, spec: Mapping[str, Any], label: str, start: Array, box: Box) -> None:
+        check_callable(spec.get("fun"), f"'fun' of {label}")
+        self.label = label
+        self._box = box
+        self._fun: Callable[..., Any] = spec["fun"]
+        args = spec.get("args", ())
+        self._args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        self._jac, self._hess = (_derivative(spec.get(key), f"{key!r} of {label}") for key in ("jac", "hess"))
+        self._names = [
+            f"the {part} of {label}" for part in ("value (fun)", "Jacobian (jac)", "Hessian (hess)")
+        ]
+        first = self._fun(start.copy(), *self._args)
+        self.size = as_floats(first, self._names[0]).size
+        as_shape(first, (self.size,), f"at the start, {self._names[0]}")
+        self.lower, self.upper = parse_limits(spec["lb"], spec["ub"], self.size, label)
+        self._precision = precision_of(first)
+        self.differenced, self.has_hessian = self._jac is None, self._hess is not None
+        self.accuracy = self._precision ** (2 / 3) if self.differenced else self._precision
+
+    def values(self, x: Array) -> Array:
+        return as_shape(self._fun(x.copy(), *self._args), (self.size,), self._names[0])
+
+    def jacobian(self, x: Array) -> Matrix:
+        if self._jac is None:
+            return difference_jacobian(self.values, x, self._box, self._precision)
+        return as_matrix(self._jac(x.copy(), *self._args), (self.size, len(x)), self._names[1])
+
+    def curvature(self, x: Array, weights: Array, large: bool) -> Curvature | None:
+        """The sum of the rows' Hessians, each times its weight."""
+        if self._hess is not None:
+            return as_curvature(self._hess(x.copy(), weights.copy(), *self._args), len(x), self._names[2])
+
+        def pulled(point: Array) -> Array:
+            return self.jacobian(point).T @ weights
+
+        def whole() -> Curvature:
+            columns = difference_jacobian(pulled, x, self._box, self.accuracy)
+            return Curvature((columns + columns.T) / 2)
+
+        if not large and len(x) <= _FEW:
+            return whole()
+        here = pulled(x)
+        spacing = self.accuracy**0.5 * max(1.0, norm(x))
+
+        def product(vector: Array) -> Array:
+            start, end, length = directional_pair(x, vector, spacing, self._box)
+            return (pulled(end) - (here if start is x else pulled(start))) / length
+
+        if large:
+            return Curvature(product, len(x))
+        # Sums and norms have diagonal Hessians, which two products reveal; the whole matrix takes 2d.
+        probe = np.random.default_rng(len(x)).standard_normal(len(x))
+        diagonal, image = product(np.ones(len(x))), product(probe)
+        rounding = 100 * self.accuracy**0.5 * norm(here)
+        separable = norm(image - diagonal * probe) <= 1e-3 * norm(image) + rounding
+        return Curvature(np.diag(diagonal)) if separable else whole()
+
+
+Block = LinearBlock | NonlinearBlock
+
+
+def _derivative(given: Any, what: str) -> Callable[..., Any] | None:
+    # SciPy marks a missing derivative with a string or an update strategy.
+    if given is False or isinstance(given, str) or hasattr(given, "initialize"):
+        return None
+    check_callable(given, what, optional=True)
+    return given
+
+
+def parse_blocks(constraints: Any, start: Array, box: Box) -> list[Block]:
+    """Read one constraint or a sequence of them. Each function is called once, to learn its size."""
+    if constraints is None:
+        return []
+    single = isinstance(constraints, Mapping | str) or is_sparse(constraints)
+    specs = [constraints] if single or not hasattr(constraints, "__iter__") else list(constraints)
+    blocks = [_parse(spec, f"constraint {index}", start, box) for index, spec in enumerate(specs)]
+    return [block for block in blocks if block.size]
+
+
+def _parse(spec: Any, label: str, start: Array, box: Box) -> Block:
+    if isinstance(spec, Mapping):
+        for key in spec:
+            if key not in _KEYS:
+                raise ProblemError(f"{label}: {unknown('key', key, _KEYS)}")
+        kind = str(spec.get("type")).lower()
+        if kind not in ("eq", "ineq"):
+            raise ProblemError(f"{label}: 'type' must be 'eq' or 'ineq', but got {spec.get('type')!r}")
+        return NonlinearBlock({**spec, "lb": 0.0, "ub": 0.0 if kind == "eq" else np.inf}, label, start, box)
+    if np.any(getattr(spec, "keep_feasible", False)):
+        warnings.warn(
+            f"{label} has keep_feasible=True, but only bounds are kept at every point tried. Use bounds, or "
+            "let the functions return NaN where they are undefined: such a step is rejected.",
+            stacklevel=2,
+        )
+    if hasattr(spec, "A") and hasattr(spec, "lb"):
+        return LinearBlock(spec, label, len(start))
+    if hasattr(spec, "fun") and hasattr(spec, "lb"):
+        parts = {key: getattr(spec, key, None) for key in ("fun", "jac", "hess", "lb", "ub")}
+        return NonlinearBlock(parts, label, start, box)
+    raise ProblemError(
+        f"{label} must be a dict such as {{'type': 'eq', 'fun': f}}, a NonlinearConstraint or a "
+        f"LinearConstraint, but got {spec!r:.80}"
+    )

@@ -1,0 +1,149 @@
+"""A plain callable as an objective: one call is one sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from sqpkit.errors import ProblemError
+from sqpkit.linalg.arrays import Array
+from sqpkit.linalg.curvature import Curvature
+from sqpkit.problem.inputs import as_curvature, as_shape, not_given, precision_of
+from sqpkit.problem.objective.source import Feed, Objective, Order, Recent, Source, Tally
+
+_NAMES = ("the objective's value (fun)", "the objective's gradient (jac)", "the objective's Hessian (hess)")
+_REPEATS = 3
+_ROUNDING = 16
+_AUDIT_GROWTH = 4
+
+
+@attrs.frozen
+class BlackBox(Objective):
+    """SciPy's ``fun, jac, hess, hessp, args``. With ``jac=True``, ``fun`` returns (value, gradient)."""
+
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | bool | None = None
+    hess: Callable[..., Any] | None = None
+    hessp: Callable[..., Any] | None = None
+    args: tuple[Any, ...] = ()
+
+    @property
+    def traits(self) -> frozenset[str]:
+        given = {"gradient": self.jac, "hessian": self.hess or self.hessp}
+        return frozenset(trait for trait, function in given.items() if function)
+
+    def source(self, dimension: int, tally: Tally) -> BlackBoxSource:
+        return BlackBoxSource(self, dimension, tally)
+
+
+class BlackBoxSource(Source):
+    """Calls the functions, and finds out from repeated calls which of them are deterministic."""
+
+    def __init__(self, objective: BlackBox, dimension: int, tally: Tally) -> None:
+        super().__init__(dimension, tally)
+        self._objective = objective
+        self._shapes = [(), (dimension,), (dimension, dimension)]
+        self._deterministic: list[bool | None] = [None, None, None]
+        self._recent = Recent(dimension)
+        self._points_seen, self._next_audit = [0, 0, 0], [2, 2, 2]
+
+    def feed(self, order: Order, points: Sequence[Array], rng: np.random.Generator) -> Feed:
+        if self._deterministic[order] is None:
+            if order and ("gradient", "hessian")[order - 1] not in self._objective.traits:
+                raise not_given(order)
+            self._deterministic[order] = self._repeats(order, points[0])
+        elif self._deterministic[order] and self._points_seen[order] >= self._next_audit[order]:
+            # Noise can vanish at the start (it may be relative), so call twice again, ever more rarely.
+            self._next_audit[order] = _AUDIT_GROWTH * self._points_seen[order]
+            self._deterministic[order] = self._repeats(order, points[-1], 2)
+        return (_ExactFeed if self._deterministic[order] else _NoisyFeed)(self, order, points)
+
+    def curvature(self, x: Array, size: int, rng: np.random.Generator) -> Curvature:
+        # Products must be linear, so a noisy black box cannot be averaged anew for each: one call serves.
+        return self._hessian(x)
+
+    def _hessian(self, x: Array) -> Curvature:
+        objective = self._objective
+        if objective.hess is not None:
+            self.tally.spend(2, 1)
+            return as_curvature(objective.hess(x.copy(), *objective.args), self.dimension, _NAMES[2])
+        return Curvature(lambda vector: self._product(x, vector), self.dimension)
+
+    def recheck(self, x: Array) -> bool:
+        order: Order = 1 if self._objective.jac else 0
+        if self._deterministic[order] and not self._repeats(order, x):
+            self._deterministic = [False, False, None]
+            return False
+        return True
+
+    def exact(self, order: Order, x: Array) -> Array:
+        """The result of a function taken to be deterministic; a recent point costs no call."""
+        known = self._recent.get(order, x)
+        return self._remember(order, x, self.sample(order, x)) if known is None else known
+
+    def _remember(self, order: Order, x: Array, result: Array) -> Array:
+        self._points_seen[order] += 1
+        return self._recent.put(order, x, result)
+
+    def sample(self, order: Order, x: Array) -> Array:
+        """One call."""
+        objective = self._objective
+        if order == 2:
+            return self._hessian(x).dense()
+        self.tally.spend(order, 1)
+        function = objective.jac if order and callable(objective.jac) else objective.fun
+        output = function(x.copy(), *objective.args)
+        if objective.jac is True:
+            if not isinstance(output, tuple | list) or len(output) != 2:
+                raise ProblemError(
+                    f"with jac=True, fun must return (value, gradient), but got {output!r:.80}"
+                )
+            if order == 0 and self._deterministic[1] is not False and self._recent.get(1, x) is None:
+                self._remember(1, x, as_shape(output[1], self._shapes[1], _NAMES[1]))
+            output = output[order]
+        if self._deterministic[order] is None:
+            self.precision = max(self.precision, precision_of(output))
+        return as_shape(output, self._shapes[order], _NAMES[order])
+
+    def _product(self, x: Array, vector: Array) -> Array:
+        assert self._objective.hessp is not None
+        self.tally.spend(2, 1)
+        output = self._objective.hessp(x.copy(), vector.copy(), *self._objective.args)
+        return as_shape(output, self._shapes[1], "the objective's Hessian product (hessp)")
+
+    def _repeats(self, order: Order, x: Array, calls: int = _REPEATS) -> bool:
+        """Whether calls at ``x`` agree, up to the rounding of a threaded sum."""
+        first = self.exact(order, x)
+        for _ in range(calls - 1):
+            again = self.sample(order, x)
+            if again.tobytes() != first.tobytes() and (
+                np.abs(again - first).max() > _ROUNDING * self.precision * np.abs(first).max()
+            ):
+                return False
+        return True
+
+
+class _NoisyFeed(Feed):
+    def __init__(self, source: BlackBoxSource, order: Order, points: Sequence[Array]) -> None:
+        self._source, self._order, self._points = source, order, points
+
+    def means(self, size: int, count: int) -> Array:
+        sample, order = self._source.sample, self._order
+        sums = [[sum(sample(order, x) for _ in range(size)) for _ in range(count)] for x in self._points]
+        return np.array(sums) / size
+
+
+class _ExactFeed(_NoisyFeed):
+    def means(self, size: int, count: int) -> Array:
+        exact, order, points = self._source.exact, self._order, self._points
+        if len(points) == 1:
+            results = np.array(exact(order, points[0]), ndmin=order + 2)
+        else:
+            results = np.array([[exact(order, x)] for x in points])
+        return results if count == 1 else results.repeat(count, axis=1)
+
+    def remaining(self) -> float:
+        return 0

@@ -1,0 +1,1 @@
+"""An iterate with what is known exactly there: slacks, the barrier and the KKT residual."""

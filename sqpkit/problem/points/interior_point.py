@@ -1,0 +1,207 @@
+"""A point of a problem with bounds or inequalities."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sqpkit.linalg.arrays import Array, Matrix, norm
+from sqpkit.linalg.curvature import Curvature
+from sqpkit.linalg.geometry import Geometry
+from sqpkit.problem.constraints.bounds import Box
+from sqpkit.problem.constraints.jacobians import columns, row_lengths, with_slacks
+from sqpkit.problem.points.kkt_residual import Residual
+from sqpkit.problem.points.point import Point
+from sqpkit.problem.points.slacks_and_barrier import Layout
+
+_TO_BOUNDARY = 0.995
+"""The share of its distance to a limit that one step may cover."""
+_LOOSEST_SLACK = 100.0
+"""The largest scale of a slack beside its row's length; a far limit must not spoil the conditioning."""
+_RESET_WITHIN = 0.5
+_LEAST_BEND = 0.2
+"""The share of the barrier's own curvature that is kept. Under 1, so that a limit can be left quickly."""
+
+
+class InteriorPoint(Point):
+    """Working coordinates are the free variables and the slacks, each scaled down near a limit.
+
+    An inequality becomes the equality ``value(x) - slack == 0``, with its limits on the slack. The scale goes
+    as the root of the distance, which keeps the primal-dual curvature of an active limit the size of its
+    multiplier. ``slacks`` are those that a step led to; without them they are chosen afresh, and with
+    ``warm`` as close to the rows' values as possible.
+    """
+
+    def __init__(self, layout: Layout, x: Array, slacks: Array | None = None, *, warm: bool = True) -> None:
+        x.setflags(write=False)
+        self.x, self.limits = x, layout.limits
+        self._layout, self.constraints, self._geometry = layout, layout.constraints, None
+        self._values = layout.constraints.values(x)
+        if slacks is None:
+            slacks = layout.first_slacks(self._values, warm=warm)
+        self.stepped_c = self._mismatch(slacks)
+        self._unknowns = np.concatenate([x[layout.free], self._reset(slacks)])
+        self._distances = layout.distances(self._unknowns)
+        self.c = self._mismatch(self._unknowns[layout.variables :])
+        self.violation = norm(self.c)
+        self.barrier = layout.barrier(self._distances)
+
+    def _mismatch(self, slacks: Array) -> Array:
+        targets = self.constraints.lower.copy()
+        targets[self._layout.slacked] = slacks
+        return self._values - targets
+
+    def _reset(self, slacks: Array) -> Array:
+        """A slack takes its row's value unless that is much nearer a limit, so an idle row blocks no step."""
+        layout = self._layout
+        lower, upper = layout.lower[layout.variables :], layout.upper[layout.variables :]
+        values = self._values[layout.slacked]
+        clearance = np.minimum(values - lower, upper - values)
+        return np.where(
+            clearance >= _RESET_WITHIN * np.minimum(slacks - lower, upper - slacks), values, slacks
+        )
+
+    @cached_property
+    def _jacobian(self) -> Matrix:
+        return self.constraints.jacobian(self.x)
+
+    @cached_property
+    def _scale(self) -> Array:
+        """The change in each unknown for a unit working step."""
+        layout = self._layout
+        near, gaps = np.split(self._distances.min(axis=0), [layout.variables])
+        # A slack counts its distance in the units of x, and far from its limits hardly counts at all.
+        lengths = row_lengths(columns(self._jacobian, layout.free))[layout.slacked]
+        loose = np.minimum(np.sqrt(gaps * (lengths + gaps)), _LOOSEST_SLACK * np.maximum(lengths, 1))
+        return np.concatenate([np.sqrt(near / (1 + near)), loose])
+
+    @property
+    def geometry(self) -> Geometry:
+        if self._geometry is None:
+            layout, constraints = self._layout, self.constraints
+            scale, slacks = np.split(self._scale, [layout.variables])
+            jacobian = columns(self._jacobian, layout.free)
+            working = with_slacks(jacobian, scale, layout.slacked, -slacks, large=constraints.large)
+            self._geometry = constraints.factor(working)
+        return self._geometry
+
+    @cached_property
+    def _excess(self) -> Array:
+        """By how much each row lies above its upper limit, or below its lower one."""
+        return self._values - np.clip(self._values, self.constraints.lower, self.constraints.upper)
+
+    @property
+    def infeasibility(self) -> float:
+        return norm(self._excess)
+
+    def move(self, step: Array) -> Point:
+        layout = self._layout
+        unknowns = layout.clear(self._unknowns + self._scale * step)
+        x = self.x.copy()
+        x[layout.free] = unknowns[: layout.variables]
+        return InteriorPoint(layout, layout.box.clip(x), unknowns[layout.variables :])
+
+    def displacement(self, steps: Array) -> Array:
+        layout = self._layout
+        moves = (steps * self._scale)[..., : layout.variables]
+        if layout.variables == len(self.x):
+            return moves
+        padded = np.zeros((*steps.shape[:-1], len(self.x)))
+        padded[..., layout.free] = moves
+        return padded
+
+    @cached_property
+    def _allowed(self) -> Box:
+        below, above = _TO_BOUNDARY * self._layout.reach(self._unknowns) / self._scale
+        return Box(-below, above)
+
+    @property
+    def allowed(self) -> Box:
+        return self._allowed
+
+    def room(self, start: Array, direction: Array) -> float:
+        return float(self._allowed.times(start, direction).min(initial=math.inf))
+
+    def lift(self, gradient: Array, barrier_weight: float = 0.0) -> Array:
+        layout = self._layout
+        lifted = np.zeros((*gradient.shape[:-1], len(self._unknowns)))
+        lifted[..., : layout.variables] = gradient[..., layout.free]
+        below, above = layout.barrier_slopes(self._distances)
+        return (lifted + barrier_weight * (above - below)) * self._scale
+
+    def lift_curvature(
+        self, curvature: Curvature, multipliers: Array, barrier_weight: float, gradient: Array | None = None
+    ) -> Curvature:
+        layout, scale = self._layout, self._scale
+        diagonal = self._barrier_bends(multipliers, barrier_weight, gradient) * scale**2
+        count = layout.variables
+        if self.constraints.large:
+
+            def product(step: Array) -> Array:
+                image = diagonal * step
+                image[:count] += scale[:count] * (curvature @ self.displacement(step))[layout.free]
+                return image
+
+            return Curvature(product, len(scale))
+        matrix = np.diag(diagonal)
+        matrix[:count, :count] += (
+            curvature.dense()[layout.free][:, layout.free] * scale[:count] * scale[:count, None]
+        )
+        return Curvature(matrix)
+
+    def _barrier_bends(self, multipliers: Array, weight: float, gradient: Array | None) -> Array:
+        """Each limit's multiplier over its distance, but never much under the barrier's own curvature."""
+        layout, distances = self._layout, self._distances
+        bends = weight * layout.barrier_bends(distances)
+        if gradient is None:
+            return bends.sum(axis=0)
+        pull = np.concatenate(
+            [(gradient + multipliers @ self._jacobian)[layout.free], -multipliers[layout.slacked]]
+        )
+        # Each limit holds against the pull and against the barrier of the opposite limit.
+        duals = np.array([pull, -pull]) + weight * layout.barrier_slopes(distances)[::-1]
+        return np.maximum(duals / distances, _LEAST_BEND * bends).sum(axis=0)
+
+    def _signed(self, multipliers: Array) -> Array:
+        """Working multipliers without those whose sign belongs to a missing limit."""
+        constraints = self.constraints
+        limit = np.where(multipliers > 0, constraints.upper, constraints.lower)
+        return np.where(np.isfinite(limit), multipliers, 0.0)
+
+    def lagrangian_gradient(self, gradient: Array, multipliers: Array) -> Array:
+        return gradient + self._signed(multipliers) @ self._jacobian
+
+    def constraint_curvature(self, multipliers: Array) -> Curvature | None:
+        return self.constraints.curvature(self.x, self._signed(multipliers))
+
+    @cached_property
+    def _residual(self) -> Residual:
+        box, constraints, slacked = self._layout.box, self.constraints, self._layout.slacked
+        below, above = (
+            np.abs(np.concatenate([self.x - bounds, np.where(slacked, self._values - limits, 0.0)]))
+            for bounds, limits in ((box.lower, constraints.lower), (box.upper, constraints.upper))
+        )
+        return Residual(constraints, self._jacobian, below, above)
+
+    def kkt(self, gradient: Array) -> float:
+        return math.hypot(self._residual.fit(gradient).residual, self.infeasibility)
+
+    def looseness(self, gradient: Array) -> float:
+        return self._residual.looseness(gradient)
+
+    def violation_slope(self, reach: float) -> float:
+        box, size = self._layout.box, self.infeasibility
+        if size == 0:
+            return math.inf
+        uphill = self._excess / size @ self._jacobian
+        free_run = np.where(uphill > 0, self.x - box.lower, box.upper - self.x)
+        return norm(uphill * np.minimum(free_run, reach)) / size
+
+    def exposed(self, gradient: Array, errors: Array) -> Array:
+        return self._residual.exposed(gradient, errors)
+
+    def multipliers(self, gradient: Array) -> tuple[Array, Array]:
+        fit = self._residual.fit(gradient)
+        return fit.rows, fit.bounds

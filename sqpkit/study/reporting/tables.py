@@ -1,0 +1,146 @@
+"""Tables as text, CSV and LaTeX. A name that a user typed stays text in each."""
+
+from __future__ import annotations
+
+import collections
+import csv
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from sqpkit.study.reporting.run_arrays import NOT_RUN, Rows
+from sqpkit.study.running.scoring import FAILURES
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+NAMES = ("noise", "problem", "variant")
+CENSORED = "-"
+ON_COSTS = f"Iterations and samples are medians over all runs; {CENSORED} where under half solved."
+ON_CLAIMS = "within: truly within tol. claimed: reported success. false: claimed, but not within."
+
+_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line break LaTeX would take these for its arguments.
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+class Cells(NamedTuple):
+    """A table of text."""
+
+    head: list[str]
+    body: list[list[str]]
+
+
+def count(number: float) -> str:
+    if not math.isfinite(number):
+        return CENSORED
+    return f"{number:.0f}" if number < 1e5 else f"{number:.1e}".replace("e+0", "e").replace("e+", "e")
+
+
+def share(fraction: float) -> str:
+    """In whole percent; only all or none is 100% or 0%."""
+    return f"{min(max(fraction, 0.01), 0.99) if 0 < fraction < 1 else fraction:.0%}"
+
+
+def printable(name: object) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in str(name))
+
+
+def summary_cells(summary: DataFrame) -> Cells:
+    """A summary, without the columns that say nothing in this study."""
+    formats: dict[str, Callable[[Any], str]] = {
+        **{key: printable if key in NAMES else "{:g}".format for key in summary if key in (*NAMES, "tol")},
+        "runs": str,
+        "solved": share,
+        "iterations": count,
+        "samples": count,
+    }
+    if summary["claimed"].any() or (summary["within"] > summary["solved"]).any():
+        formats |= {"within": share, "claimed": str, "false_successes": str}
+    if summary["failed"].any():
+        formats["failed"] = str
+    columns = [map(write, summary[key].tolist()) for key, write in formats.items()]
+    head = ["false" if key == "false_successes" else key for key in formats]
+    return Cells(head, [list(row) for row in zip(*columns, strict=True)])
+
+
+def growth_cells(growth: DataFrame) -> Cells:
+    """Noise by variant. A star marks a fit that left out censored medians."""
+    rows: dict[str, list[str]] = collections.defaultdict(list)
+    for noise, _, exponent, fitted, censored in growth.itertuples(index=False):
+        if fitted + censored > 1:
+            rows[noise].append(CENSORED if fitted < 2 else f"{exponent + 1e-9:.2f}" + "*" * bool(censored))
+    head = ["noise", *map(printable, growth["variant"].unique())]
+    return Cells(head, [[printable(noise), *cells] for noise, cells in rows.items()])
+
+
+def warnings(rows: Rows) -> Iterator[str]:
+    """The runs that are missing or failed."""
+    status, messages = rows.runs["status"], rows.runs["message"]
+    if missing := int((status == NOT_RUN).sum()):
+        yield f"{missing:,} of {len(status):,} runs are not done and count as unsolved. Run the study again."
+    faults = collections.Counter(pair for pair in zip(status, messages, strict=True) if pair[0] in FAILURES)
+    for (kind, message), runs in faults.most_common(5):
+        yield f"Failed ({kind}), {runs:,} of the runs: {printable(message)[:400]}"
+    if len(faults) > 5:
+        yield f"There are {len(faults) - 5:,} more kinds of failure; the table of runs has them all."
+
+
+def as_text(cells: Cells) -> str:
+    """Aligned columns. A leading noise column becomes headings, to fit a terminal."""
+    grouped = cells.head[0] == "noise"
+    rows = [row[grouped:] for row in (cells.head, *cells.body)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligns = ["<" if key in (*NAMES, "tol") else ">" for key in rows[0]]
+    lines = ["  ".join(map("{:{}{}}".format, row, aligns, widths)) for row in rows]
+    text, heading = [] if grouped else lines[:1], None
+    for row, line in zip(cells.body, lines[1:], strict=True):
+        if grouped and row[0] != heading:
+            heading = row[0]
+            text += [f"noise: {heading}", lines[0]] if not text else ["", f"noise: {heading}", lines[0]]
+        text.append(line)
+    return "\n".join(text)
+
+
+def write_latex(cells: Cells, path: Path) -> None:
+    """A tabular for the booktabs package."""
+    escapes = str.maketrans(_LATEX)
+    head, *body = (
+        " & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in (cells.head, *cells.body)
+    )
+    aligns = "".join("l" if key in NAMES else "r" for key in cells.head)
+    lines = [
+        rf"\begin{{tabular}}{{{aligns}}}",
+        r"\toprule",
+        head,
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def write_csv(table: DataFrame, path: Path) -> None:
+    """Text is quoted, and what a spreadsheet would run as a formula gets a leading apostrophe."""
+    columns = []
+    for key in table:
+        column = table[key]
+        columns.append((column.map(_inert) if key in (*NAMES, "message") else column).tolist())
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerow(table.columns)
+        writer.writerows(zip(*columns, strict=True))
+
+
+def _inert(text: str) -> str:
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,1 @@
+"""Running jobs in workers, scoring them, and storing their outcomes."""
