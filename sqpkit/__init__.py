@@ -8,7 +8,7 @@ from sqpkit.assembly.registry import load_plugin
 from sqpkit.assembly.scipy_bridge import scipy_method
 from sqpkit.assembly.solve import minimize, solve
 from sqpkit.assembly.variant import Variant
-from sqpkit.engine.journal import Iterate
+from sqpkit.engine.history import Iterate
 from sqpkit.engine.records import Status
 from sqpkit.engine.result import Result
 from sqpkit.errors import (

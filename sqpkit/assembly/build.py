@@ -10,7 +10,7 @@ import numpy as np
 from sqpkit.assembly.compatibility import check_problem, needs
 from sqpkit.assembly.variant import Variant
 from sqpkit.engine.component import Limits, Run, with_inner
-from sqpkit.engine.method import Method
+from sqpkit.engine.method import CheckedOracle, Method
 from sqpkit.problem.objective.sampler import Sampler
 from sqpkit.problem.objective.source import Tally
 from sqpkit.problem.problem import Problem
@@ -23,6 +23,7 @@ def assemble(
     parts: dict[str, Any] = variant.fresh()
     features, needed, tally = check_problem(parts, problem.traits), needs(parts), Tally()
     source = problem.objective.source(problem.dimension, tally)
+    oracle = CheckedOracle(parts["oracle"][0])
     outers = [outer for part in parts.values() for outer in part]
     for outer, stream in zip(outers, seed.spawn(len(outers)), strict=True):
         rng = np.random.default_rng(stream)
@@ -36,7 +37,7 @@ def assemble(
             needs=needed,
             rng=rng,
             sampler=Sampler(source, rng),
-            oracle=parts["oracle"][0],
+            oracle=oracle,
         )
         for component in with_inner(outer):
             component.run = (

@@ -23,7 +23,7 @@ from sqpkit.engine.contracts import (
     StepComputer,
     StoppingRule,
 )
-from sqpkit.engine.journal import Iterate
+from sqpkit.engine.history import Iterate
 from sqpkit.engine.result import Result
 from sqpkit.errors import ConfigError
 

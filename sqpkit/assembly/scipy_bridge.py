@@ -8,7 +8,7 @@ from typing import Any
 
 from sqpkit.assembly.config import match_keys
 from sqpkit.assembly.solve import minimize
-from sqpkit.engine.journal import COLUMNS, Iterate
+from sqpkit.engine.history import COLUMNS, Iterate
 
 _SCIPY_NAMES = {"maxiter": "max_iter", "maxfev": "max_samples", "disp": "verbose"}
 

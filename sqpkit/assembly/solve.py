@@ -17,7 +17,7 @@ from sqpkit.assembly.variant import Variant
 from sqpkit.engine import log
 from sqpkit.engine.component import Limits
 from sqpkit.engine.driver import Driver, Observers
-from sqpkit.engine.journal import Iterate
+from sqpkit.engine.history import Iterate
 from sqpkit.engine.result import Result
 from sqpkit.errors import ConfigError, ProblemError
 from sqpkit.problem.inputs import check_callable

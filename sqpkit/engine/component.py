@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
+from sqpkit.engine.records import Estimate
+from sqpkit.engine.state import State
 from sqpkit.errors import ConfigError
 from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.objective.sampler import Sampler
 from sqpkit.problem.objective.synthetic_noise import Irreducible
+from sqpkit.problem.points.point import Point
 from sqpkit.problem.truth import Truth
-
-if TYPE_CHECKING:
-    from sqpkit.engine.contracts import Oracle
 
 
 class Limits(NamedTuple):
@@ -25,6 +25,17 @@ class Limits(NamedTuple):
     max_iter: int | None = None
     max_samples: int | None = None
     max_time: float | None = None
+
+
+class Estimates(Protocol):
+    """What other components may ask of the run's `Oracle`."""
+
+    def gradient(self, state: State) -> Estimate: ...
+    def difference(self, state: State, trial: Point) -> Estimate: ...
+    def hessian(self, state: State, size: int | None = None) -> Estimate: ...
+    def value(self, state: State) -> Estimate: ...
+    @property
+    def irreducible(self) -> Irreducible: ...
 
 
 @attrs.define(eq=False)
@@ -46,7 +57,8 @@ class Run:
     """This component's own random stream."""
     sampler: Sampler
     """Samples of the objective, drawn from `rng`."""
-    oracle: Oracle
+    oracle: Estimates
+    """The run's oracle, with its answers checked."""
     truth: Truth | None = None
     """Exact values: only for a component that needs "problem:truth"."""
 
@@ -60,7 +72,8 @@ class Component:
     ``gives`` lists features such as "trust-region". ``needs`` lists features of other parts as
     "part:feature", where part is a hook point or "problem". A problem may give "gradient", "hessian",
     "paired", "finite", "dense", "truth" and "inequalities". A need that is not met fails at assembly. Both
-    may be properties that depend on the options.
+    may be properties that depend on the options. A promise that depends on the problem names
+    the trait, as in "global if dense".
     """
 
     name: ClassVar[str]
@@ -78,8 +91,9 @@ class Component:
         gives = ()
 
     def provides(self, traits: Collection[str]) -> Collection[str]:
-        """What this component gives on a problem with these traits; by default, ``gives``."""
-        return self.gives
+        """What `gives` comes to on a problem with these traits."""
+        promises = (promise.partition(" if ") for promise in self.gives)
+        return {feature for feature, _, trait in promises if not trait or trait in traits}
 
     def start(self) -> None:
         """Called once before the first iteration."""

@@ -68,7 +68,9 @@ class Oracle(Component, ABC):
         return self.run.irreducible
 
     def provides(self, traits: Collection[str]) -> Collection[str]:
-        return {*self.gives, *({"hessian"} & set(traits))}
+        """Unless ``gives`` says when it has a Hessian, an oracle has one where the default works."""
+        stated = any(promise.startswith("hessian if ") for promise in self.gives)
+        return {*super().provides(traits), *(["hessian"] if "hessian" in traits and not stated else [])}
 
 
 class HessianStrategy(Component, ABC):

@@ -11,7 +11,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from sqpkit.engine.journal import CallbackStop, Iterate, Journal
+from sqpkit.engine.history import Iterate
+from sqpkit.engine.journal import CallbackStop, Journal
 from sqpkit.engine.loop import iterate
 from sqpkit.engine.method import Method
 from sqpkit.engine.records import Ending, Status
@@ -92,12 +93,15 @@ class Driver:
         try:
             method.assess(state)
             if self._uses_values:
-                state.value = float(method.oracle.value(state).value)
+                state.value = self._value(state)
         except NonFinite as error:
             raise NonFinite(f"at the start, {error}; choose an x0 where it is finite") from None
         first = self._journal.start(state)
         for observer in self._observers.start:
             observer(first)
+
+    def _value(self, state: State) -> float:
+        return float(self._method.oracle.run.oracle.value(state).value)
 
     def _first_radius(self, initial: float) -> float:
         """The same method keeps the radius it had, or a run resumed in short legs would never adapt it."""
@@ -155,7 +159,7 @@ class Driver:
             if self._uses_values:
                 tally.limit = (tally.total + self._most_samples) / 2 if rules else self._most_samples
                 with self._optional():
-                    state.value = float(method.oracle.value(state).value)
+                    state.value = self._value(state)
             tally.limit = self._most_samples
             for rule in rules:
                 with self._optional():

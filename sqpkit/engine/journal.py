@@ -4,59 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import attrs
 import numpy as np
 
+from sqpkit.engine.history import COLUMNS, Iterate
 from sqpkit.engine.method import Method
-from sqpkit.engine.state import State
-from sqpkit.linalg.arrays import Array
-from sqpkit.problem.points.point import Point
-
-if TYPE_CHECKING:
-    from sqpkit.engine.result import Result
-
-COLUMNS = {
-    "nit": int,
-    "fun": float,
-    "kkt": float,
-    "constr_violation": float,
-    "radius": float,
-    "merit_parameter": float,
-    "accepted": bool,
-    "step": str,
-    "batch": int,
-    "samples": int,
-}
-"""The history's columns and their types, in the order of `Iterate`'s fields."""
-
-
-@attrs.frozen(eq=False)
-class Iterate:
-    """What a callback sees after an iteration. It can be kept: it never changes."""
-
-    nit: int
-    fun: float
-    """An estimate of the objective."""
-    kkt: float
-    """An estimate of the residual."""
-    constr_violation: float
-    radius: float
-    merit_parameter: float
-    accepted: bool
-    step: str
-    """The kind of step tried."""
-    batch: int
-    """The sample size of the gradient estimate."""
-    samples: int
-    """All samples evaluated so far."""
-    point: Point = attrs.field(repr=False)
-
-    @property
-    def x(self) -> Array:
-        """The iterate."""
-        return self.point.x.copy()
+from sqpkit.engine.result import Result
+from sqpkit.engine.state import Snapshot, State
 
 
 class CallbackStop(Exception):
@@ -79,7 +34,7 @@ class Journal:
         self.failures = 0
         """How many trial points could not be evaluated."""
         self.last_failure = ""
-        self._best: dict[str, Any] | None = None
+        self._best: Snapshot | None = None
         self._best_score = math.inf
         self._rise = 0.0
 
@@ -88,7 +43,7 @@ class Journal:
         row = self._row(state, True, "start")
         if not self._rows:
             self._rows.append(row)
-        if not math.isnan(state.kkt):
+        if state.model is not None:
             self._rank(state)
         return Iterate(*row, state.point)  # type: ignore[call-arg]
 
@@ -118,9 +73,9 @@ class Journal:
 
     def restore_best(self, state: State, bound: float) -> bool:
         """Move ``state`` to the best point, unless its residual's ``bound`` is as good; True if moved."""
-        if self._best is None or self._best["point"] is state.point or bound <= self._best_score:
+        if self._best is None or self._best.point is state.point or bound <= self._best_score:
             return False
-        vars(state).update(self._best, iteration=state.iteration)
+        state.restore(self._best._replace(iteration=state.iteration))
         return True
 
     def history(self) -> dict[str, Any]:
@@ -151,10 +106,10 @@ class Journal:
         if (
             best is None
             or score <= self._best_score
-            or state.point is best["point"]
+            or state.point is best.point
             or (
                 self._rise < -self._tol
-                and state.point.infeasibility <= max(best["point"].infeasibility, self._tol)
+                and state.point.infeasibility <= max(best.point.infeasibility, self._tol)
             )
         ):
-            self._best, self._best_score, self._rise = vars(state).copy(), score, 0.0
+            self._best, self._best_score, self._rise = state.snapshot(), score, 0.0

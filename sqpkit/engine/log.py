@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 
-from sqpkit.engine.journal import Iterate
+from sqpkit.engine.history import Iterate
 from sqpkit.engine.result import Result
 
 _WIDTH = 80

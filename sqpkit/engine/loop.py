@@ -38,7 +38,7 @@ def _judge(method: Method, state: State, step: Step) -> tuple[Point | None, Verd
 
 def _advance(method: Method, state: State, step: Step, verdict: Verdict, trial: Point | None) -> None:
     """Update the radius, move if the step was accepted, and estimate afresh."""
-    before = vars(state).copy()
+    before = state.snapshot()
     state.radius = method.checked_radius(method.radius.after_step(state, step, verdict))
     state.step, state.verdict = step, verdict
     state.iteration += 1
@@ -48,7 +48,7 @@ def _advance(method: Method, state: State, step: Step, verdict: Verdict, trial: 
         method.assess(state)
     except BaseException as error:
         # Whatever went wrong, the state must describe one point again.
-        vars(state).update(before)
+        state.restore(before)
         if not (isinstance(error, NonFinite) and verdict.accepted):
             raise
         state.failure = str(error)

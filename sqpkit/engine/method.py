@@ -24,6 +24,7 @@ from sqpkit.errors import PluginError
 from sqpkit.linalg.arrays import all_finite, is_sparse
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.objective.source import Tally
+from sqpkit.problem.points.point import Point
 
 _NUMBERS = (float, int, np.number)
 
@@ -39,15 +40,6 @@ class Method:
     radius: RadiusPolicy
     stopping: Sequence[StoppingRule]
     tally: Tally
-
-    def __attrs_post_init__(self) -> None:
-        # Other components call these, and would otherwise take the blame for a broken answer.
-        for name, check in (
-            ("difference", _check_number),
-            ("value", _check_number),
-            ("hessian", _check_matrix),
-        ):
-            vars(self.oracle)[name] = _guarded(self.oracle, name, check)
 
     def assess(self, state: State) -> None:
         """Estimate the gradient and the curvature at the current point."""
@@ -96,18 +88,45 @@ class Method:
         return radius
 
 
-def _guarded(
-    oracle: Oracle, name: str, check: Callable[[str, Component, str, Any], None]
-) -> Callable[..., Estimate]:
-    ask = getattr(oracle, name)
+class CheckedOracle:
+    """The oracle as other components see it. They would otherwise take the blame for its broken answers.
 
-    def guarded(*arguments: Any, **keywords: Any) -> Estimate:
-        estimate = ask(*arguments, **keywords)
-        _check_estimate(oracle, name, estimate)
-        check("oracle", oracle, name, estimate.value)
+    In all else it passes for the oracle, so that a plugin's parts can reach their own oracle's attributes.
+    """
+
+    _oracle: Oracle
+
+    def __init__(self, oracle: Oracle) -> None:
+        object.__setattr__(self, "_oracle", oracle)
+
+    def difference(self, state: State, trial: Point, *more: Any, **keywords: Any) -> Estimate:
+        return self._checked(
+            "difference", self._oracle.difference(state, trial, *more, **keywords), _check_number
+        )
+
+    def value(self, state: State, *more: Any, **keywords: Any) -> Estimate:
+        return self._checked("value", self._oracle.value(state, *more, **keywords), _check_number)
+
+    def hessian(self, state: State, *more: Any, **keywords: Any) -> Estimate:
+        return self._checked("hessian", self._oracle.hessian(state, *more, **keywords), _check_matrix)
+
+    def _checked(self, what: str, estimate: Estimate, check: Callable[..., None]) -> Estimate:
+        _check_estimate(self._oracle, what, estimate)
+        check("oracle", self._oracle, what, estimate.value)
         return estimate
 
-    return guarded
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "_oracle"), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self._oracle, name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CheckedOracle, (self._oracle,)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self._oracle)
 
 
 def _check_estimate(oracle: Oracle, what: str, estimate: Estimate) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sqpkit.engine.journal import COLUMNS
+from sqpkit.engine.history import COLUMNS
 from sqpkit.engine.records import Status
 from sqpkit.errors import ConfigError
 

@@ -3,12 +3,43 @@
 from __future__ import annotations
 
 import math
+import operator
+from typing import Any, NamedTuple, TypeVar
 
+from sqpkit.engine.handover import Handover, SharedScalars
 from sqpkit.engine.records import Estimate, Step, Verdict
 from sqpkit.linalg.arrays import Array, norm
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.tangent import TangentSpace
 from sqpkit.problem.points.point import Point
+
+R = TypeVar("R")
+
+
+class Snapshot(NamedTuple):
+    """An assessed `State`, to return to. What components hand over or record is no part of it."""
+
+    point: Point
+    iteration: int
+    radius: float
+    value: float
+    step: Step | None
+    verdict: Verdict | None
+    failure: str | None
+    merit_parameter: float
+    barrier_weight: float
+    gradient: Estimate
+    slope: Array
+    multipliers: Array
+    residual: Array
+    stationarity: float
+    kkt: float
+    model: Curvature | None
+    curvature: Curvature
+    tangent: TangentSpace
+
+
+_READ = operator.attrgetter(*Snapshot._fields)
 
 
 class State:
@@ -49,23 +80,43 @@ class State:
         """Written by the acceptance test (mu-bar, or tau)."""
         self.barrier_weight = 0.0
         """The weight of ``point.barrier`` in the working objective; change it with `reweigh`."""
-        self.shared: dict[str, float] = {}
-        """Scalars that one component leaves for another; declare them in ``gives`` and ``needs``."""
-        self._model: Curvature | None = None
+        self.model: Curvature | None = None
+        """What the Hessian strategy last returned: the Lagrangian's Hessian in the user's variables."""
+        self.handover = Handover()
+        """What one hook point tells another within an iteration."""
+        self.shared = SharedScalars(self.handover)
+        """Scalars by name, `handover`'s among them; declare your own in ``gives`` and ``needs``."""
+        self._records: dict[type, Any] = {}
 
     @property
     def x(self) -> Array:
         """The iterate; read-only."""
         return self.point.x
 
+    def record(self, kind: type[R]) -> R:
+        """The run's one instance of a class that several components share, made by ``kind()``."""
+        if kind not in self._records:
+            self._records[kind] = kind()
+        return self._records[kind]
+
+    def snapshot(self) -> Snapshot:
+        """The iterate and its model as they are now."""
+        return Snapshot._make(_READ(self))
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Return to a `snapshot`."""
+        for name, value in zip(Snapshot._fields, snapshot, strict=True):
+            setattr(self, name, value)
+
     def reweigh(self, barrier_weight: float) -> None:
         """Change the barrier weight, and the working model with it."""
         self.barrier_weight = barrier_weight
         self.set_gradient(self.gradient)
-        if self._model is not None:
-            self.set_curvature(self._model)
+        if self.model is not None:
+            self.set_curvature(self.model)
 
     def set_gradient(self, gradient: Estimate) -> None:
+        """For the engine: take the oracle's estimate, and derive the first-order fields from it."""
         point = self.point
         geometry = point.geometry
         self.gradient = gradient
@@ -76,7 +127,8 @@ class State:
         self.kkt = self.stationarity if slope is gradient.value else point.kkt(gradient.value)
 
     def set_curvature(self, model: Curvature) -> None:
-        self._model = model
+        """For the engine: take the Hessian strategy's model, and lift it to working coordinates."""
+        self.model = model
         self.curvature = self.point.lift_curvature(
             model, self.multipliers, self.barrier_weight, self.gradient.value
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from sqpkit.assembly.compatibility import Parts
 from sqpkit.assembly.variant import Variant
-from sqpkit.engine.component import Component, with_inner
+from sqpkit.engine.component import Component, name_of, with_inner
 from sqpkit.engine.state import State
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.tangent import TangentSpace
@@ -51,12 +52,22 @@ class Watched(Variant):
         """The run's copy of the component, and the arguments of its last call."""
 
     def fresh(self) -> dict[str, tuple[Component, ...]]:
-        parts = copy.deepcopy(self._components)
-        for outer in (outer for part in parts.values() for outer in part):
-            for component in with_inner(outer):
-                for method in RULES[self._kind] if type(component) is self._cls else ():
-                    vars(component)[method] = self._watch(component, method)
-        return parts
+        held = (one for part in self._components.values() for outer in part for one in with_inner(outer))
+        # As deepcopy's memo, the twins take their originals' places, as inner choices too.
+        twins = {id(one): self._twin(one) for one in held if type(one) is self._cls}
+        return copy.deepcopy(self._components, twins)
+
+    def _twin(self, component: Component) -> Component:
+        """A copy of the component, of a subclass whose contract methods are watched."""
+        cls, original = self._cls, copy.deepcopy(component)
+        members = {method: self._watch(method) for method in RULES[self._kind]}
+        subclass = type(cls.__name__, (cls,), {**members, "name": name_of(cls), "__module__": cls.__module__})
+        twin: Component = object.__new__(subclass)
+        fields = [field.name for field in attrs.fields(cls)] if attrs.has(cls) else []
+        for name in (*fields, *vars(original)):
+            if hasattr(original, name):
+                object.__setattr__(twin, name, getattr(original, name))
+        return twin
 
     def finish(self) -> None:
         """Raise if an array has changed since the component returned it: the run keeps those."""
@@ -66,15 +77,15 @@ class Watched(Variant):
                     UNTOUCHED, f"{method}: an array that it returned was changed later; return a copy"
                 )
 
-    def _watch(self, component: Component, method: str) -> Callable[..., Any]:
-        function, rule = getattr(component, method), RULES[self._kind][method]
+    def _watch(self, method: str) -> Callable[..., Any]:
+        unbound, rule = inspect.getattr_static(self._cls, method), RULES[self._kind][method]
 
-        def watched(*arguments: Any, **keywords: Any) -> Any:
+        def watched(component: Component, *arguments: Any, **keywords: Any) -> Any:
             given = [(what, array, array.tobytes()) for one in arguments for what, array in _arrays(one)]
             states = [(one, vars(one).copy()) for one in arguments if isinstance(one, State)]
             spent, drawn = component.run.sampler.spent, self._drawn
             try:
-                answer = function(*arguments, **keywords)
+                answer = unbound.__get__(component, self._cls)(*arguments, **keywords)
             except ValueError as error:
                 if "read-only" in str(error):
                     raise Breach(UNTOUCHED, f"{method}: it wrote to a read-only array, such as x") from error

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import attrs
 
+from sqpkit import PluginError
 from sqpkit.plugin import AcceptanceTest, Point, State, Step, Verdict, option
 from sqpkit_plugins.models.line_search import largest_weight, merit_norm
 
@@ -25,8 +26,10 @@ class Armijo(AcceptanceTest):
         self._relaxation = 2 * self.run.oracle.irreducible.value
 
     def test(self, state: State, step: Step, trial: Point) -> Verdict:
-        point, reduction = state.point, state.shared["reduction"]
-        limit = largest_weight(reduction, state.shared["excess"], self.sigma)
+        point, reduction, excess = state.point, state.handover.reduction, state.handover.excess
+        if reduction is None or excess is None:
+            raise PluginError("the step gives 'line-search' but set no state.handover.reduction and excess")
+        limit = largest_weight(reduction, excess, self.sigma)
         if self._weight > limit:
             self._weight = min((1 - self.epsilon) * self._weight, limit)
         state.merit_parameter = weight = self._weight

@@ -41,7 +41,7 @@ class MeasuredRatio(AcceptanceTest):
             return Verdict(False)
         known = known_change(state, trial, self._parameter)
         # These tell an oracle how accurate the difference must be, and when it is sure to be refused.
-        state.shared["predicted-decrease"], state.shared["break-even"] = -predicted, -known
+        state.handover.predicted_decrease, state.handover.break_even = -predicted, -known
         difference = self.run.oracle.difference(state, trial)
         error = difference.error if difference.error > 0 else 0.0
         actual = float(difference.value) + known - self._rounding(state)

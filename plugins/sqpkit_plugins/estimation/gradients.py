@@ -11,7 +11,7 @@ from sqpkit import ConfigError
 from sqpkit.plugin import Array, NonFinite, Point, Run, State, norm
 from sqpkit_plugins.estimation.differenced import gradient_from_values
 from sqpkit_plugins.estimation.pool import Pool, Stream
-from sqpkit_plugins.estimation.spacing import Spacing
+from sqpkit_plugins.estimation.spacing import Spacing, SpacingRecord
 from sqpkit_plugins.estimation.tails import BLOCK, Tails, Trimmed
 
 _MOST_DIFFERENCED = 2000
@@ -86,7 +86,7 @@ class Gauge:
         """The estimate from at least this many samples, earlier ones included."""
         assert self.point is not None
         slow = self._run.sampler.averages(0 if self.differenced else 1)
-        if self.tails.review(samples, unwanted=slow or "refuted-size" in self._state.shared):
+        if self.tails.review(samples, unwanted=slow or self._state.handover.refuted_size is not None):
             self._pool = None
         self.probe(samples)
         self._grow(samples)
@@ -157,14 +157,15 @@ class Gauge:
         return 1.5 * (self.irreducible() + rounding) * norm(1 / Spacing(self._run, state).at(state.point.x))
 
     def _grow(self, samples: float) -> None:
-        before = dict(self._state.shared)
+        record = self._state.record(SpacingRecord)
+        before = record.range
         while True:
             try:
                 return self.pool.grow(samples)
             except NonFinite:
                 # A stencil may reach beyond the objective's domain although the point is inside.
                 if not (self.differenced and self._scale(0.1, for_good=True)):
-                    self._state.shared.update(before)
+                    record.range = before or record.range
                     raise
 
     def _spacing(self) -> Spacing:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sqpkit.plugin import Array, Curvature, norm, option
 from sqpkit_plugins.hessians.learning import Learning
+from sqpkit_plugins.hessians.updates import DAMPING, damped
 
 
 @attrs.define
@@ -18,7 +19,7 @@ class DampedBfgs(Learning):
     gives = ("convex",)
 
     damping: float = option(
-        0.2, "An update keeps at least this share of the curvature along its step.", above=0, below=1
+        DAMPING, "An update keeps at least this share of the curvature along its step.", above=0, below=1
     )
 
     def start(self) -> None:
@@ -32,9 +33,7 @@ class DampedBfgs(Learning):
         was_concave, self._concave = self._concave, measured <= 0
         if was_concave and self._concave:
             return
-        if measured < self.damping * modelled:
-            weight = (1 - self.damping) * modelled / (modelled - measured)
-            change, measured = weight * change + (1 - weight) * image, self.damping * modelled
+        change, measured = damped(step, change, image, self.damping), max(measured, self.damping * modelled)
         # Nearly orthogonal vectors would give a matrix too ill-conditioned to stay positive in rounding.
         if modelled > 0 and measured > 1e-6 * norm(step) * norm(change):
             self._model = self._model + (

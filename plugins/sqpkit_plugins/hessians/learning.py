@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 
 from sqpkit.plugin import Array, Curvature, HessianStrategy, Point, State
+from sqpkit_plugins.hessians.updates import constraint_secant
 
 
 class Learning(HessianStrategy):
@@ -14,12 +15,10 @@ class Learning(HessianStrategy):
     _last: tuple[Point, Array] | None = None
 
     def update(self, state: State) -> Curvature:
-        point, gradient, multipliers = state.point, state.gradient.value, state.multipliers
+        point, gradient = state.point, state.gradient.value
         if self._last is not None and self._last[0] is not point:
             before, earlier = self._last
-            # Both Lagrangian gradients take the new multipliers, so that they belong to one function.
-            change = point.lagrangian_gradient(gradient, multipliers)
-            self._learn(point.x - before.x, change - before.lagrangian_gradient(earlier, multipliers))
+            self._learn(point.x - before.x, gradient - earlier + constraint_secant(before, state))
         self._last = point, gradient
         return self._model
 

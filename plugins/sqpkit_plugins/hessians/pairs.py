@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from sqpkit.plugin import Array, Curvature, norm
+from sqpkit_plugins.hessians.updates import damped
 
 _LARGEST_MATRIX = 300
 """Up to this size the model is written out, as a dense subproblem solver would do anyway."""
@@ -89,11 +90,7 @@ class BFGSPairs(Pairs):
         if bend > 0 and not len(self):
             # The first scale is a guess, which must not overrule a measurement.
             return change
-        predicted = self.curvature @ step
-        expected = step.dot(predicted)
-        if bend >= 0.2 * expected:
-            return change
-        return predicted + (change - predicted) * (0.8 * expected / (expected - bend))
+        return damped(step, change, self.curvature @ step)
 
     def _update(self, step: Array, predicted: Array, change: Array) -> Array | float:
         bend, expected = step.dot(change), step.dot(predicted)

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from sqpkit.plugin import Array, Estimate, Point, Run, State, directional_pair, norm
+from sqpkit_plugins.hessians.updates import constraint_secant
 
 _CLEAR = 0.2
 _USABLE = 0.6
@@ -15,11 +16,10 @@ _LONGER = 0.05
 
 def secant(run: Run, earlier: Point, before: Estimate, state: State) -> tuple[Array, Array] | None:
     """The step from ``earlier`` and the Lagrangian gradient's change over it; None if noise hides that."""
-    point, now, multipliers = state.point, state.gradient, state.multipliers
+    point, now = state.point, state.gradient
     if point is earlier:
         return None
-    step, zero = point.x - earlier.x, np.zeros(run.dimension)
-    bend = point.lagrangian_gradient(zero, multipliers) - earlier.lagrangian_gradient(zero, multipliers)
+    step, bend = point.x - earlier.x, constraint_secant(earlier, state)
     change, error = now.value - before.value + bend, math.hypot(now.error, before.error)
     if error > _CLEAR * norm(change) and "problem:gradient" in run.features and step.any():
         # On one batch the noise cancels; without common random numbers a longer interval outgrows it.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-from collections.abc import Collection
 
 import attrs
 
@@ -27,7 +26,7 @@ class Adaptive(Oracle):
     """Draws until the measured error is small beside the residual. Works from values alone if it must."""
 
     name = "adaptive"
-    gives = ("error",)
+    gives = ("error", "hessian if dense", "hessian if hessian")
 
     relative_error: float = option(
         0.3, "The gradient's standard error, as a share of the residual.", above=0, below=1
@@ -35,9 +34,6 @@ class Adaptive(Oracle):
     final_error: float = option(0.35, "The least error ever asked for, as a share of tol.", above=0, below=1)
     least: int = option(8, "The smallest sample size under noise.", at_least=2)
     most: int = option(10**9, "The largest sample size of a gradient.", at_least=2)
-
-    def provides(self, traits: Collection[str]) -> Collection[str]:
-        return (*self.gives, "hessian") if "hessian" in traits or "dense" in traits else self.gives
 
     def start(self) -> None:
         warn_under_floor(self)
@@ -62,7 +58,7 @@ class Adaptive(Oracle):
             size, self._glance = min(1.5 * last.samples, 4 * size), False
         self._ahead, self._rejections = None, min(self._rejections + 1, 20) if stayed else 0
         # If the certificate contradicted these estimates, they missed something, such as a rare event.
-        size = max(size, state.shared.get("refuted-size", 0.0))
+        size = max(size, state.handover.refuted_size or 0.0)
         self._reading = reading = self._refine(state, min(size, self.most))
         return Estimate(reading.gradient, reading.error, reading.samples)
 
@@ -71,8 +67,8 @@ class Adaptive(Oracle):
         here = self._reading
         assert here is not None
         step = trial.x - state.point.x
-        wanted = 0.25 * state.shared.get("predicted-decrease", state.stationarity * norm(step))
-        break_even = state.shared.get("break-even", math.inf)
+        wanted = 0.25 * (state.handover.predicted_decrease or state.stationarity * norm(step))
+        break_even = math.inf if state.handover.break_even is None else state.handover.break_even
         level = 0.0 if math.isnan(state.value) else abs(state.value)
         floor = 8 * self.run.sampler.precision * level + self.irreducible.value
         pool = self._pool(self.run.sampler.differences(state.point.x, trial.x, common=True))

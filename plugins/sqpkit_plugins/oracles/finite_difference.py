@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -21,14 +21,12 @@ class FiniteDifference(SampleAverage):
 
     name = "finite-difference"
     needs = ()
+    gives = ("error", "hessian if dense")
 
     lipschitz_gradient: float = option(1.0, "The gradient's Lipschitz constant, for the spacing.", above=0)
     lipschitz_hessian: float = option(1.0, "The Hessian's Lipschitz constant, for the spacing.", above=0)
     central: bool = option(False, "Use central differences, not forward ones.")
     widen: bool = option(True, "Keep the spacing wide enough that the noise does not swamp a difference.")
-
-    def provides(self, traits: Collection[str]) -> Collection[str]:
-        return {*self.gives, *(["hessian"] if "dense" in traits else [])}
 
     def start(self) -> None:
         SampleAverage.start(self)

@@ -18,7 +18,7 @@ class SampleAverage(Oracle):
 
     name = "sample-average"
     needs: ClassVar[tuple[str, ...]] = ("problem:gradient",)
-    gives = ("error",)
+    gives: ClassVar[tuple[str, ...]] = ("error",)
 
     estimator: Estimator = choice("estimator", "mean", "Turns samples into an estimate.")
     sample_size: SampleSize = choice("sample-size", "paper", "Says how many samples an accuracy takes.")

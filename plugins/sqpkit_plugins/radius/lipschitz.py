@@ -15,7 +15,7 @@ from sqpkit_plugins.radius.step_size import Schedule
 class Lipschitz(WithLipschitz, Schedule):
     """A radius from the estimated residual and Lipschitz constants, so short that no step needs a test.
 
-    It gives "normal-limit": ``state.shared`` holds the largest share of the normal step to take.
+    It gives "normal-limit": ``state.handover.normal_limit`` is the largest share of the normal step to take.
     """
 
     name = "lipschitz"
@@ -41,7 +41,7 @@ class Lipschitz(WithLipschitz, Schedule):
         bound = lipschitz_gradient + lipschitz_jacobian * self._weight + curvature
         alpha = self.term(state.iteration) / (4 * (upper * bound + zeta))
         lower = upper * (1 - zeta * alpha / 2)
-        state.shared["normal-limit"] = alpha * (zeta * min(curvature / jacobian, 1) / 2 + self.delta * alpha)
+        state.handover.normal_limit = alpha * (zeta * min(curvature / jacobian, 1) / 2 + self.delta * alpha)
         return max(alpha * min(upper * residual, max(1.0, lower * residual)), SMALLEST)
 
     def after_step(self, state: State, step: Step, verdict: Verdict) -> float:

@@ -41,7 +41,7 @@ class Newton(StepComputer):
     """The SQP direction times the step size, with the Hessian made positive definite on the null space.
 
     It gives "line-search": the step is ``state.radius`` times a direction, whose ``excess`` and ``reduction``
-    are in ``state.shared``.
+    are in ``state.handover``.
     """
 
     name = "newton"
@@ -59,7 +59,7 @@ class Newton(StepComputer):
 
     def compute(self, state: State) -> Step:
         direction = self.direction(state)
-        state.shared.update(excess=direction.excess, reduction=direction.reduction)
+        state.handover.excess, state.handover.reduction = direction.excess, direction.reduction
         return Step(state.radius * direction.vector, "newton", state.radius * direction.normal)
 
     def direction(self, state: State) -> Direction:

@@ -128,7 +128,7 @@ class Certified(StoppingRule):
         gradient = state.gradient
         contradicted = reading.residual - 2 * reading.error > state.kkt + 3 * gradient.error
         if contradicted or reading.error**2 * reading.samples > 25 * gradient.error**2 * gradient.samples:
-            state.shared["refuted-size"] = max(
+            state.handover.refuted_size = max(
                 2 * gradient.samples, reading.samples / (1 if reading.exact else 4)
             )
         return None

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-
 import attrs
 
 from sqpkit.plugin import Array, SubproblemSolver, TangentSpace, choice
@@ -15,11 +13,9 @@ class Automatic(SubproblemSolver):
     """The exact solution on a dense problem, and an iterative solver on the large-scale path."""
 
     name = "automatic"
+    gives = ("global if dense",)
 
     large: SubproblemSolver = choice("subproblem", "steihaug", "The solver on the large-scale path.")
-
-    def provides(self, traits: Collection[str]) -> Collection[str]:
-        return ("global",) if "dense" in traits else ()
 
     def solve(self, tangent: TangentSpace, gradient: Array, radius: float) -> Array:
         if tangent.geometry.basis is None:
