@@ -14,13 +14,13 @@ from sqpkit.study.planning.grid import Grid
 from sqpkit.study.planning.settings import blaming, find_file, read_settings
 from sqpkit.study.results import Results
 from sqpkit.study.running import cluster, local, store
-from sqpkit.study.running.scoring import FAILURES, MISSING_EXTRA
+from sqpkit.study.running.scoring import FAILURES, MISSING_EXTRA, REFERENCE
 
 _BUDGETS = ("max_iter", "max_samples", "max_time", "timeout")
 
 
 class Study:
-    """Variants x problems x noise x tolerances x seeds, checked when made.
+    """Variants x problems x noise x tolerances or budgets x seeds, checked when made.
 
     ``source`` is a TOML file, a bundled study's name, or a mapping of the same shape. ``quick`` applies its
     quick table. Keywords replace the file's keys. ``str`` shows the grid, and ``len`` counts its runs.
@@ -52,15 +52,20 @@ class Study:
     def __str__(self) -> str:
         grid, settings = self.grid, self.grid.settings
         budgets = [f"{key} {settings[key]:,}" for key in _BUDGETS if settings[key] is not None]
-        asked = (f"{c.label}: {', '.join(f'{tol:g}' for tol in c.tolerances)}" for c in grid.conditions)
+        tolerant = any(entrant.stop != "budget" for entrant in grid.entrants)
+        asked = (
+            c.label + f": {', '.join(f'{tol:g}' for tol in c.tolerances)}" * tolerant for c in grid.conditions
+        )
+        fixed = [f"budgets ({len(grid.budgets)})", *(f"  {budget.label}" for budget in grid.budgets)]
         lines = [
             f"{self.name}: {len(self):,} runs",
             f"variants ({len(grid.entrants)}), and where they stop",
-            *(f"  {entrant.label}: {entrant.stop}" for entrant in grid.entrants),
+            *(f"  {entrant.title}: {entrant.stop}" for entrant in grid.entrants),
             f"problems ({len(grid.subjects)})",
             f"  {', '.join(subject.name for subject in grid.subjects)}",
-            f"noise ({len(grid.conditions)}), and its tolerances",
+            f"noise ({len(grid.conditions)})" + ", and its tolerances" * tolerant,
             *(f"  {line}" for line in asked),
+            *(fixed if grid.budgets else ()),
             f"seeds ({settings['seeds']}), from {settings['first_seed']}",
             f"limits: {', '.join(budgets) or 'none'}",
         ]
@@ -93,22 +98,25 @@ class Study:
             raise ConfigError(f"workers {fault}")
         grid, timeout = self.grid, self.grid.settings["timeout"]
         path = self.folder(output) / store.FILE_NAME
-        parts, runs = grid.plan()
+        parts, cells, every = grid.plan()
         with store.opened(path, write=True) as kept:
-            kept.plan(grid.outline(), (cell for cell, _ in runs), parts)
+            kept.plan(grid.outline(), cells, parts)
             finished = kept.finished(timeout, retry_failed)
-            jobs = {cell.key: job for cell, job in runs if cell.key not in finished}
+            jobs = {key: job for key, job in every.items() if key not in finished}
             if jobs:
                 work = local.Work(jobs, {part.digest: part for part in parts}, timeout)
                 with (
                     contextlib.closing(_answers(work, workers, client)) as answers,
-                    _bar(len(runs), len(runs) - len(jobs), progress) as advance,
+                    _bar(
+                        len(cells), len(cells) - sum(job.stop != REFERENCE for job in jobs.values()), progress
+                    ) as advance,
                 ):
                     for key, (outcome, versions) in answers:
                         if outcome is not None and outcome.status == MISSING_EXTRA:
                             raise MissingExtra(outcome.message)
                         if outcome is not None:
                             kept.add(key, jobs[key], outcome, versions)
+                        if outcome is not None and jobs[key].stop != REFERENCE:
                             advance(outcome.status in FAILURES)
         return Results(path)
 
@@ -121,7 +129,7 @@ class Study:
         if path.is_file():
             with store.opened(path, write=False) as kept:
                 finished = kept.finished(self.grid.settings["timeout"], retry_failed)
-        return len({cell.key for cell, _ in self.grid.plan()[1]} - finished)
+        return len({cell.key for cell in self.grid.plan().cells} - finished)
 
 
 def _answers(work: local.Work, workers: int | None, client: Any) -> local.Answers:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from sqpkit import Problem
+from sqpkit import ConfigError, Problem
 from sqpkit.plugin import Array, Baseline, BudgetSpent, Claim, Curvature, Limits, NonFinite, Sampler, option
 
 
@@ -25,11 +25,14 @@ class Functions:
         self._deadline = math.inf if limits.max_time is None else time.monotonic() + limits.max_time
         self._fixed, self._exact = fixed, False
         self.start = problem.bounds.inside(problem.x0).copy()
+        self.differentiated: Array | None = None
+        """Where the gradient was last asked for."""
 
     def value(self, x: Array) -> float:
         return float(self._mean(Sampler.values, x, ()))
 
     def gradient(self, x: Array) -> Array:
+        self.differentiated = np.array(x)
         return self._mean(Sampler.gradients, x, x.shape)
 
     def hessian(self, x: Array) -> Curvature:
@@ -92,6 +95,9 @@ class OutsideSolver(Baseline):
         "fresh", "A new batch for every call, or one for the whole run."
     )
     batch_size: int = option(1000, "The samples behind each value, gradient or Hessian.", at_least=1)
+    evaluations: int | None = option(
+        None, "In place of batch_size: how many values, gradients and Hessians share the budget.", at_least=1
+    )
     tol_factor: float = option(1.0, "What the tolerance handed to the solver is multiplied by.", above=0)
     max_iter: int = option(1000, "The most iterations, unless the study sets its own limit.", at_least=0)
 
@@ -104,7 +110,7 @@ class OutsideSolver(Baseline):
     def solve(
         self, problem: Problem, tol: float, seed: int, limits: Limits, callback: Callable[[Array, int], None]
     ) -> Claim:
-        functions = Functions(problem, seed, limits, self.batch_size, self.batches == "fixed")
+        functions = Functions(problem, seed, limits, self._batch(limits), self.batches == "fixed")
         last, iterations = functions.start, 0
 
         def report(x: Array) -> None:
@@ -124,8 +130,23 @@ class OutsideSolver(Baseline):
         except _Stopped:
             x, success, message = last, False, "The callback stopped the run."
         except BudgetSpent as spent:
-            x, success, message = last, False, f"The budget of {spent.resource} is spent."
+            x, success, message = (
+                self.cut_short(functions, last),
+                False,
+                f"The budget of {spent.resource} is spent.",
+            )
         return Claim(np.array(x), bool(success), message, iterations, functions.samples)
+
+    def cut_short(self, functions: Functions, reported: Array) -> Array:
+        """The point to return when the budget ends; ``reported`` is the last that was reported."""
+        return reported
+
+    def _batch(self, limits: Limits) -> int:
+        if self.evaluations is None:
+            return self.batch_size
+        if limits.max_samples is None:
+            raise ConfigError(f"evaluations of {self.name} divides a budget; give budgets or max_samples")
+        return max(1, limits.max_samples // self.evaluations)
 
 
 class _Stopped(Exception):

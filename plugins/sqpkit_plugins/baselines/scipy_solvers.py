@@ -32,6 +32,10 @@ class Slsqp(OutsideSolver):
             functions, {"jac": jacobian}, method="SLSQP", options=options, callback=lambda x: report(x)
         )
 
+    def cut_short(self, functions: Functions, reported: Array) -> Array:
+        # SLSQP reports the first trial of a line search, and asks for a gradient where the search ends.
+        return reported if functions.differentiated is None else functions.differentiated
+
 
 @attrs.define
 class TrustConstr(OutsideSolver):

@@ -15,7 +15,9 @@ from sqpkit.errors import ConfigError
 
 VERSION = 1
 MOST_RUNS = 1_000_000
-Stop = Literal["true-kkt", "own"]
+_MOST_SAMPLES = 10**11
+Stop = Literal["true-kkt", "own", "budget"]
+BUDGET_KEYS = ("budgets", "budgets_per_variable")
 
 _AXES = {"variants": (), "problems": (), "noise": "none", "irreducible": {}, "plugins": ()}
 _VALUES: dict[str, tuple[Any, Any]] = {
@@ -26,7 +28,9 @@ _VALUES: dict[str, tuple[Any, Any]] = {
     "tolerances": (tuple[float, ...], 1e-3),
     "seeds": (int, 5),
     "first_seed": (int, 0),
-    "stop": (Stop, "true-kkt"),
+    "budgets": (tuple[int, ...], ()),
+    "budgets_per_variable": (tuple[int, ...], ()),
+    "stop": (Stop | None, None),
     "reduction": (float | None, None),
     "max_iter": (int | None, None),
     "max_samples": (int | None, None),
@@ -129,4 +133,17 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(settings[key], list | tuple | dict) and not settings[key]:
             raise ConfigError(f"{key} is missing or empty; a study needs at least one")
     check_size(settings["seeds"])
+    fixed = any(settings[key] for key in BUDGET_KEYS)
+    settings["stop"] = settings["stop"] or ("budget" if fixed else "true-kkt")
+    if fixed:
+        _check_budgets(settings)
     return settings
+
+
+def _check_budgets(settings: Mapping[str, Any]) -> None:
+    for key in BUDGET_KEYS:
+        if not all(0 < samples <= _MOST_SAMPLES for samples in settings[key]):
+            raise ConfigError(f"{key} must be from 1 to {_MOST_SAMPLES:.0e}, but is {list(settings[key])}")
+    for key in ("max_samples", "reduction"):
+        if settings[key] is not None:
+            raise ConfigError(f"{key} has no meaning in a study at fixed budgets; remove it, or the budgets")

@@ -17,7 +17,7 @@ from sqpkit.engine.component import name_of
 from sqpkit.errors import ConfigError, unknown
 from sqpkit.study.planning.settings import Stop, as_list, as_table, beside, blaming
 
-_OWN_KEYS = ("name", "stop", "sweep", "baseline", "preset", "plugins")
+_OWN_KEYS = ("name", "stop", "sweep", "hindsight", "baseline", "preset", "plugins")
 
 
 class Entrant(NamedTuple):
@@ -26,6 +26,12 @@ class Entrant(NamedTuple):
     label: str
     solver: Variant | Baseline
     stop: str
+    setting: str = ""
+    """Its values of the options chosen in hindsight. Entrants that differ only here share a label."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} [{self.setting}]" if self.setting else self.label
 
     @property
     def config(self) -> dict[str, Any]:
@@ -39,10 +45,11 @@ class Draft(NamedTuple):
 
     table: dict[str, Any]
     sweep: dict[str, list[Any]]
+    hindsight: dict[str, list[Any]]
 
     @property
     def size(self) -> int:
-        return math.prod(map(len, self.sweep.values()))
+        return math.prod(map(len, (self.sweep | self.hindsight).values()))
 
 
 def read_drafts(variants: Any, folder: Path) -> list[Draft]:
@@ -60,22 +67,33 @@ def read_drafts(variants: Any, folder: Path) -> list[Draft]:
                 table["preset"] = beside(folder, table["preset"], ".toml")
             if "plugins" in table:
                 table["plugins"] = [beside(folder, name, ".py") for name in as_list(table["plugins"])]
-            with blaming("sweep"):
-                drafts.append(Draft(table, dict(_axes(as_table(table.pop("sweep", {})), ""))))
+            sweep, hindsight = (_read_axes(table, key) for key in ("sweep", "hindsight"))
+            if both := sweep.keys() & hindsight.keys():
+                raise ConfigError(f"{min(both)} is in both sweep and hindsight; keep one")
+            drafts.append(Draft(table, sweep, hindsight))
     return drafts
 
 
 def expand(drafts: list[Draft], stop: str) -> list[Entrant]:
-    """One entrant for each point of each sweep."""
-    entrants: dict[str, Entrant] = {}
-    for table, sweep in drafts:
+    """One entrant for each point of each sweep, and for each setting to choose from in hindsight."""
+    entrants: dict[str, list[Entrant]] = {}
+    for table, sweep, hindsight in drafts:
         with blaming(f"variants.{table['name']}" if "name" in table else "variants"):
-            for values in itertools.product(*sweep.values()):
-                entrant = _entrant(dict(table), dict(zip(sweep, values, strict=True)), stop)
-                if entrant.label in entrants:
-                    raise ConfigError(f"two variants are called {entrant.label!r}; give each its own name")
-                entrants[entrant.label] = entrant
-    return list(entrants.values())
+            for point in _points(sweep):
+                group = [_entrant(dict(table), point, setting, stop) for setting in _points(hindsight)]
+                if (label := group[0].label) in entrants:
+                    raise ConfigError(f"two variants are called {label!r}; give each its own name")
+                entrants[label] = list({entrant.setting: entrant for entrant in group}.values())
+    return [entrant for group in entrants.values() for entrant in group]
+
+
+def _read_axes(table: dict[str, Any], key: str) -> dict[str, list[Any]]:
+    with blaming(key):
+        return dict(_axes(as_table(table.pop(key, {})), ""))
+
+
+def _points(axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+    return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
 
 
 def _as_table(entry: Any) -> dict[str, Any]:
@@ -103,21 +121,24 @@ def _axes(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, list[Any
             yield f"{prefix}{key}".lower().replace("-", "_"), as_list(values)
 
 
-def _entrant(table: dict[str, Any], point: dict[str, Any], stop: str) -> Entrant:
+def _entrant(table: dict[str, Any], point: dict[str, Any], setting: dict[str, Any], stop: str) -> Entrant:
     stop = coerce(table.pop("stop", stop), Stop, "stop")
     name = coerce(table.pop("name", None), str | None, "name")
     solver: Variant | Baseline
     if "baseline" in table:
         base = configure("baseline", {"name": table.pop("baseline"), **table})
-        solver, name = configure("baseline", point, base), name or name_of(base)
+        solver, name = configure("baseline", point | setting, base), name or name_of(base)
     else:
         base = Variant(**table)
-        solver, name = Variant(base, **point), name or base.name
+        solver, name = Variant(base, **point, **setting), name or base.name
         if stop == "true-kkt":
             # Only the budget stays: the study's scoring ends the run.
             solver = Variant(solver, stopping=[])
-    swept = ", ".join(f"{key.rpartition('.')[2]}={_word(value)}" for key, value in point.items())
-    return Entrant(f"{name} ({swept})" if swept else name, solver, stop)
+    return Entrant(f"{name} ({_words(point)})" if point else name, solver, stop, _words(setting))
+
+
+def _words(point: dict[str, Any]) -> str:
+    return ", ".join(f"{key.rpartition('.')[2]}={_word(value)}" for key, value in point.items())
 
 
 def _word(value: Any) -> str:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 PAPER_REDUCTION = 1e-3
 
-_GREY = "#555555"
+GREY = "#555555"
 _METRIC = (
     "A run also counts as converged once its true residual has covered all but {:g} of the way from the "
     "start's to the best that any run found without irreducible noise (section 5.3 of the TR-SSQP paper)."
@@ -135,7 +135,7 @@ def _boxes(runs: DataFrame, budget: int, axes: Axes) -> None:
     axes.add_collection(PolyCollection(boxes, facecolors=colours, edgecolors="black", linewidths=0.5))
     axes.add_collection(LineCollection(strokes, colors="black", linewidths=[0.5, 0.5, 1.2]))
     if not runs["solved"].all():
-        axes.axhline(ceiling, color=_GREY, linewidth=0.7, linestyle=":")
+        axes.axhline(ceiling, color=GREY, linewidth=0.7, linestyle=":")
     logarithmic(axes.yaxis, 0.8, max(2, highest**1.12 * 1.3))
     mark(axes.xaxis, range(len(tolerances)), list(map(power, tolerances)))
     axes.set(xlim=(-0.5, len(tolerances) - 0.5), xlabel="tolerance ε", ylabel="iterations")
@@ -143,20 +143,21 @@ def _boxes(runs: DataFrame, budget: int, axes: Axes) -> None:
 
 
 def _performance(runs: DataFrame, axes: Axes) -> None:
-    _profiles(statistics.performance_ratios(statistics.cost_matrix(runs, "iterations")), axes, start=1.0)
+    profiles(statistics.performance_ratios(statistics.cost_matrix(runs, "iterations")), axes, start=1.0)
     axes.set_xlabel("iterations over the fewest")
 
 
 def _data(runs: DataFrame, axes: Axes) -> None:
-    _profiles(statistics.cost_matrix(runs, "samples"), axes, start=None)
+    profiles(statistics.cost_matrix(runs, "samples"), axes, start=None)
     axes.set_xlabel("samples")
 
 
-def _profiles(values: Array, axes: Axes, start: float | None) -> None:
+def profiles(values: Array, axes: Axes, start: float | None, least_end: float = 0) -> None:
+    """For each row of ``values``, the share of it up to each value."""
     finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
     # A run that starts within the tolerance costs nothing, and must not stretch the axis.
     start = start or finite[finite > 1].min(initial=finite.max()) / 1.5
-    end = max(2 * start, finite.max() * 1.3)
+    end = max(2 * start, finite.max() * 1.3, least_end)
     for index, own in enumerate(values):
         steps, shares = statistics.profile(np.maximum(own, start))
         heights = np.r_[0, shares]
@@ -186,7 +187,7 @@ def _convergence(marks: Array, bands: Array, tol: float, axes: Axes) -> None:
     for index, (low, median, high) in enumerate(np.clip(bands, bottom, 10 * top)):
         axes.fill_between(marks, low, high, color=colour(index), alpha=0.12, linewidth=0)
         axes.plot(marks, median, **line(index))
-    axes.axhline(tol, color=_GREY, linewidth=0.7, linestyle=":")
+    axes.axhline(tol, color=GREY, linewidth=0.7, linestyle=":")
     logarithmic(axes.xaxis, 1, marks[-1])
     logarithmic(axes.yaxis, bottom, top)
     axes.set(xlabel="iterations", ylabel="true KKT residual")
@@ -213,8 +214,8 @@ def _growth(summary: DataFrame, whole: DataFrame, axes: Axes) -> None:
     for exponent, side in ((2, "left"), (3, "right")):
         reach = min((top / 2.5 / base) ** (1 / exponent), inverse[-1] / inverse[0])
         x, y = inverse[0] * reach, base * reach**exponent
-        axes.plot([inverse[0], x], [base, y], color=_GREY, linewidth=0.7)
-        axes.text(x, y, f" ε{power(10.0**-exponent)[2:]}", color=_GREY, ha=side, va="bottom")
+        axes.plot([inverse[0], x], [base, y], color=GREY, linewidth=0.7)
+        axes.text(x, y, f" ε{power(10.0**-exponent)[2:]}", color=GREY, ha=side, va="bottom")
     logarithmic(axes.xaxis, inverse[0] / 1.6, inverse[-1] * 1.6)
     mark(axes.xaxis, inverse.tolist(), list(map(power, tolerances)))
     logarithmic(axes.yaxis, base / 1.5, top)

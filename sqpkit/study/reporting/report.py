@@ -6,13 +6,13 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 
 from sqpkit.engine.saving import write
 from sqpkit.errors import ConfigError
-from sqpkit.study.reporting import canvas, figures, statistics, tables
+from sqpkit.study.reporting import canvas, figures, gap_figures, gap_tables, gaps, statistics, tables
 from sqpkit.study.reporting.run_arrays import Rows
 from sqpkit.study.reporting.tables import Cells
 
@@ -20,8 +20,20 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _OWN_FIGURES = re.compile(
-    r"(stopping-times|(performance|metric|data)-profiles|convergence|growth)(-\d+)?\.(pdf|png)"
+    r"(stopping-times|(performance|metric|data)-profiles|convergence|growth|gaps|ratios|violations)(-\d+)?\.(pdf|png)"
 )
+
+
+_OWN_TABLES = re.compile(r"(summary|problems|growth|references)\.(csv|tex)")
+
+
+class _Contents(NamedTuple):
+    """What differs between a study to tolerances and one at fixed budgets."""
+
+    template: str
+    tables: dict[str, tuple[DataFrame, Cells]]
+    plots: list[canvas.Plot]
+    details: dict[str, Any]
 
 
 def write_report(rows: Rows, runs: DataFrame, folder: Path) -> Path:
@@ -35,8 +47,32 @@ def write_report(rows: Rows, runs: DataFrame, folder: Path) -> Path:
 
 
 def _write(rows: Rows, runs: DataFrame, folder: Path) -> Path:
-    for part in ("figures", "tables"):
+    labels = list(runs["variant"].cat.categories)
+    contents = (_at_budgets if "budget" in runs else _to_tolerances)(rows, runs, labels)
+    for part, own in (("figures", _OWN_FIGURES), ("tables", _OWN_TABLES)):
         (folder / part).mkdir(parents=True, exist_ok=True)
+        # A file of an earlier grid must not pass for one of this.
+        for old in (folder / part).iterdir():
+            if own.fullmatch(old.name):
+                old.unlink()
+    tables.write_csv(runs, folder / "tables" / "runs.csv")
+    for name, (table, cells) in contents.tables.items():
+        tables.write_csv(table, folder / "tables" / f"{name}.csv")
+        tables.write_latex(cells, folder / "tables" / f"{name}.tex")
+    page = _template(contents.template).render(
+        study=rows.outline,
+        runs=len(rows.runs["seed"]),
+        seconds=rows.runs["seconds"].sum(),
+        legend=[(label, canvas.colour(index), canvas.dashes(index)) for index, label in enumerate(labels)],
+        summaries=list(_by_noise(contents.tables["summary"][1])),
+        plots=[(plot, canvas.render(plot, labels, folder / "figures")) for plot in contents.plots],
+        **contents.details,
+    )
+    write(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _to_tolerances(rows: Rows, runs: DataFrame, labels: list[str]) -> _Contents:
     summary = statistics.summarise(runs, ["noise", "tol", "variant"])
     by_problem = statistics.summarise(runs, ["noise", "tol", "problem", "variant"])
     growth = statistics.growth(summary)
@@ -45,35 +81,32 @@ def _write(rows: Rows, runs: DataFrame, folder: Path) -> Path:
         "problems": (by_problem, tables.summary_cells(by_problem)),
         "growth": (growth, tables.growth_cells(growth)),
     }
-    tables.write_csv(runs, folder / "tables" / "runs.csv")
-    for name, (table, cells) in shown.items():
-        tables.write_csv(table, folder / "tables" / f"{name}.csv")
-        tables.write_latex(cells, folder / "tables" / f"{name}.tex")
-    # A figure of an earlier grid must not pass for one of this.
-    for old in (folder / "figures").iterdir():
-        if _OWN_FIGURES.fullmatch(old.name):
-            old.unlink()
-    labels = [variant["label"] for variant in rows.outline["variants"]]
-    drawn = [
-        (plot, canvas.render(plot, labels, folder / "figures")) for plot in figures.plots(rows, runs, summary)
-    ]
-    page = _template().render(
-        study=rows.outline,
-        runs=len(rows.runs["seed"]),
-        seconds=rows.runs["seconds"].sum(),
-        warnings=list(tables.warnings(rows)),
-        on_costs=tables.ON_COSTS,
-        legend=[(label, canvas.colour(index), canvas.dashes(index)) for index, label in enumerate(labels)],
-        summaries=list(_by_noise(shown["summary"][1])),
-        growth=shown["growth"][1],
-        plots=drawn,
-        problems=list(_problem_tables(by_problem, labels)),
-    )
-    write(folder / "report.html", page)
-    return folder / "report.html"
+    details = {
+        "warnings": list(tables.warnings(rows)),
+        "on_costs": tables.ON_COSTS,
+        "growth": shown["growth"][1],
+        "problems": list(_problem_tables(by_problem, labels)),
+    }
+    return _Contents("tolerances.html", shown, figures.plots(rows, runs, summary), details)
 
 
-def _template() -> jinja2.Template:
+def _at_budgets(rows: Rows, runs: DataFrame, labels: list[str]) -> _Contents:
+    summary, by_problem, references = gaps.summarise(runs), gaps.by_problem(runs), gaps.references(runs)
+    shown = {
+        "summary": (summary, gap_tables.summary_cells(summary)),
+        "problems": (by_problem, gap_tables.summary_cells(by_problem)),
+        "references": (references, gap_tables.reference_cells(references)),
+    }
+    details = {
+        "warnings": list(gap_tables.warnings(rows, runs)),
+        "terms": gap_tables.LEGEND,
+        "references": shown["references"][1],
+        "problems": list(gap_tables.problem_tables(by_problem)),
+    }
+    return _Contents("budgets.html", shown, gap_figures.plots(runs), details)
+
+
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("sqpkit.study.reporting", "."),
         autoescape=True,
@@ -81,7 +114,7 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
     )
     environment.filters["pretty"] = lambda value: json.dumps(value, indent=2, ensure_ascii=False)
-    return environment.get_template("report.html")
+    return environment.get_template(name)
 
 
 def _by_noise(cells: Cells) -> Iterator[tuple[str, Cells]]:

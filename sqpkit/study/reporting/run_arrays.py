@@ -47,8 +47,10 @@ class Rows:
         )
         columns = dict(zip((*cell, *_ABSENT), zip(*filled, strict=True), strict=True))
         self.outline = outline
+        self.excesses: Sequence[bytes | None] = columns.pop("excess")
         self._hits, self._curves = Ragged(columns.pop("hits"), 2), Ragged(columns.pop("curve"), 3)
         kinds = {"tol": float, "status": object, "message": object, "claimed": bool}
+        kinds |= {"value": float, "violation": float, "at_start": bool}
         self.runs = {key: np.array(column, dtype=kinds.get(key)) for key, column in columns.items()}
         self._own = ~np.isnan(self.runs["tol"])
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import csv
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,7 +15,7 @@ from sqpkit.study.running.scoring import FAILURES
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-NAMES = ("noise", "problem", "variant")
+NAMES = ("noise", "problem", "variant", "budget", "setting", "note")
 CENSORED = "-"
 ON_COSTS = f"Iterations and samples are medians over all runs; {CENSORED} where under half solved."
 ON_CLAIMS = "within: truly within tol. claimed: reported success. false: claimed, but not within."
@@ -68,7 +68,12 @@ def summary_cells(summary: DataFrame) -> Cells:
         formats |= {"within": share, "claimed": str, "false_successes": str}
     if summary["failed"].any():
         formats["failed"] = str
-    columns = [map(write, summary[key].tolist()) for key, write in formats.items()]
+    return cells_of(summary, formats)
+
+
+def cells_of(table: DataFrame, formats: Mapping[str, Callable[[Any], str]]) -> Cells:
+    """The columns that have a format, as it writes them."""
+    columns = [map(write, table[key].tolist()) for key, write in formats.items()]
     head = ["false" if key == "false_successes" else key for key in formats]
     return Cells(head, [list(row) for row in zip(*columns, strict=True)])
 

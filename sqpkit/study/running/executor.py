@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from sqpkit.study.running import scoring
+from sqpkit.study.reference.record import Reference
+from sqpkit.study.running import fixed_budget, scoring
 from sqpkit.study.running.scoring import Job, Outcome
 
 
@@ -22,7 +23,7 @@ class Executor:
         self._unpack = functools.lru_cache(maxsize=64)(contents)
         self._problem = functools.lru_cache(maxsize=2)(lambda digest: self._unpack(digest)[0].load())
 
-    def run(self, job: Job, loaded: Callable[[], None] = lambda: None) -> Outcome:
+    def run(self, job: Job, loaded: Callable[[], None] = lambda: None) -> Outcome | Reference:
         """``loaded`` is called once the parts are, which takes longer in a new process."""
         try:
             parts = [self._unpack(digest) for digest in job[:3]]
@@ -31,7 +32,9 @@ class Executor:
             loaded()
             with _seeded(job.seed, [one for _, held in parts for one in held]), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return scoring.run(solver, problem, job)
+                if job.stop == scoring.REFERENCE:
+                    return solver(problem)
+                return (fixed_budget if job.stop == scoring.BUDGET else scoring).run(solver, problem, job)
         except (Exception, SystemExit) as error:
             return scoring.failure(error)
 

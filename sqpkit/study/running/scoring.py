@@ -6,16 +6,18 @@ import contextlib
 import copy
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from sqpkit.assembly.catalog import Baseline
+from sqpkit.assembly.catalog import Baseline, Claim
 from sqpkit.assembly.compatibility import features
 from sqpkit.assembly.local import located
 from sqpkit.assembly.solve import solve
 from sqpkit.assembly.variant import Variant
 from sqpkit.engine.component import Limits
+from sqpkit.engine.journal import Iterate
 from sqpkit.engine.records import Status
 from sqpkit.errors import MissingExtra, NonFinite
 from sqpkit.linalg.arrays import Array
@@ -26,6 +28,8 @@ FAILURES = ("error", "evaluation-failed", "timeout", "crashed")
 """The statuses of runs that ended by a fault."""
 MISSING_EXTRA = "missing-extra"
 """No outcome of the run: it ends the study, and is not stored."""
+BUDGET, REFERENCE = "budget", "reference"
+"""The `Job.stop` of a run at a fixed budget, and of the search for a problem's optimum and floor."""
 
 _CURVE_SPACING = 1.01
 
@@ -60,6 +64,19 @@ class Outcome(NamedTuple):
     """Doubles: the iteration and the samples at which each tolerance was first met, loosest first."""
     curve: bytes = b""
     """Doubles: iteration, samples and true residual, from the start, wherever the residual is a new low."""
+    value: float | None = None
+    """The true objective at the point returned. This and what follows is of runs at a fixed budget only."""
+    violation: float | None = None
+    """The 2-norm of what the constraints and bounds are missed by."""
+    excess: bytes | None = None
+    """Doubles: how far each constraint is above its upper limit, or (negative) below its lower."""
+    at_start: bool | None = None
+
+    @staticmethod
+    def of(claim: Claim) -> Outcome:
+        """What a baseline says, not yet scored."""
+        status = "converged" if claim.success else "gave-up"
+        return Outcome(status, claim.message, bool(claim.success), int(claim.nit), int(claim.samples))
 
 
 class _Scorer:
@@ -120,9 +137,12 @@ def run(solver: Variant | Baseline, problem: Problem, job: Job) -> Outcome:
         with contextlib.suppress(StopIteration):
             scorer.see(problem.start(), 0, 0)
             if isinstance(solver, Variant):
-                outcome = _run_variant(solver, problem, job, scorer)
+                x, outcome = run_variant(
+                    solver, problem, job, lambda at: scorer.see(at.point, at.nit, at.samples)
+                )
             else:
-                outcome = _run_baseline(solver, problem, job, scorer)
+                x, outcome = _run_baseline(solver, problem, job, scorer)
+            outcome = outcome._replace(residual=scorer.residual(x))
         if scorer.reached is not None:
             message = "The true stopping time is reached."
             outcome = Outcome("reached", message, False, scorer.iterations, scorer.samples, 0, scorer.reached)
@@ -143,35 +163,28 @@ def failure(error: BaseException) -> Outcome:
     return Outcome("error", located(error))
 
 
-def _run_variant(variant: Variant, problem: Problem, job: Job, scorer: _Scorer) -> Outcome:
+def run_variant(
+    variant: Variant, problem: Problem, job: Job, callback: Callable[[Iterate], None] | None
+) -> tuple[Array, Outcome]:
+    """The point returned, and the outcome, not yet scored."""
     result = solve(
-        problem,
-        variant,
-        tol=job.tolerances[-1],
-        seed=job.seed,
-        callback=lambda state: scorer.see(state.point, state.nit, state.samples),
-        **job.limits._asdict(),
+        problem, variant, tol=job.tolerances[-1], seed=job.seed, callback=callback, **job.limits._asdict()
     )
     if result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     message = result.message if result.error is None else failure(result.error).message
     samples = result.nfev + result.njev + result.nhev
-    return Outcome(
-        str(result.status), message, result.success, result.nit, samples, 0, scorer.residual(result.x)
-    )
+    return result.x, Outcome(str(result.status), message, result.success, result.nit, samples)
 
 
-def _run_baseline(baseline: Baseline, problem: Problem, job: Job, scorer: _Scorer) -> Outcome:
+def _run_baseline(baseline: Baseline, problem: Problem, job: Job, scorer: _Scorer) -> tuple[Array, Outcome]:
     def callback(x: Array, samples: int) -> None:
         if scorer.reached is not None:
             raise StopIteration
         scorer.see(x, scorer.iterations + 1, samples)
 
     claim = copy.deepcopy(baseline).solve(problem, job.tolerances[-1], job.seed, job.limits, callback)
-    iterations, samples = int(claim.nit), int(claim.samples)
+    outcome = Outcome.of(claim)
     if scorer.reached is None:
-        scorer.see(claim.x, max(iterations, scorer.iterations), samples)
-    status = "converged" if claim.success else "gave-up"
-    return Outcome(
-        status, claim.message, bool(claim.success), iterations, samples, 0, scorer.residual(claim.x)
-    )
+        scorer.see(claim.x, max(outcome.iterations, scorer.iterations), outcome.samples)
+    return claim.x, outcome

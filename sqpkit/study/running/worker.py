@@ -21,6 +21,7 @@ from typing import IO, Any, NamedTuple
 
 from sqpkit.assembly.registry import registry
 from sqpkit.errors import SqpkitError
+from sqpkit.study.reference.record import Reference
 from sqpkit.study.running.executor import Executor
 from sqpkit.study.running.scoring import Job, Outcome
 
@@ -41,7 +42,7 @@ _PACKAGES = ("sqpkit", "numpy", "scipy", "sympy", "cyipopt", "optiprofiler", "ja
 class Answer(NamedTuple):
     """A run's outcome, or None if it was interrupted, and the versions that it ran on."""
 
-    outcome: Outcome | None
+    outcome: Outcome | Reference | None
     versions: dict[str, str]
 
 

@@ -37,15 +37,21 @@ Batch-Size = 1e2
 
 
 def keys(study):
-    return [cell.key for cell, _ in study.grid.plan()[1]]
+    return [cell.key for cell in study.grid.plan().cells]
 
 
 def seeds(**changes):
     study = Study({"variants": "tr-ssqp", "problems": "HS6", "noise": "t2", "seeds": 2}, **changes)
     grid = study.grid
+    plan = grid.plan()
     return {
-        (grid.subjects[cell.problem].name, grid.conditions[cell.noise].stream, cell.repeat, job.seed)
-        for cell, job in grid.plan()[1]
+        (
+            grid.subjects[cell.problem].name,
+            grid.conditions[cell.noise].stream,
+            cell.repeat,
+            plan.jobs[cell.key].seed,
+        )
+        for cell in plan.cells
     }
 
 

@@ -122,7 +122,7 @@ def test_a_store_from_a_newer_version_is_refused_untouched(tmp_path):
         db.execute(f"PRAGMA user_version = {store.VERSION + 1}")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for use in (study.run, Results):
-        with pytest.raises(sqpkit.ConfigError, match=r"format version 2.*upgrade sqpkit"):
+        with pytest.raises(sqpkit.ConfigError, match=r"format version 3.*upgrade sqpkit"):
             use(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
