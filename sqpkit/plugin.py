@@ -21,6 +21,7 @@ from sqpkit.linalg.geometry import Geometry
 from sqpkit.linalg.tangent import TangentSpace
 from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.constraints.finite_differences import directional_pair, stencil
+from sqpkit.problem.objective.batch import Batch
 from sqpkit.problem.objective.sampler import Draws, Sampler
 from sqpkit.problem.points.point import Point
 
@@ -28,6 +29,7 @@ __all__ = [
     "AcceptanceTest",
     "Array",
     "Baseline",
+    "Batch",
     "Box",
     "BudgetSpent",
     "Claim",

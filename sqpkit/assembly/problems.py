@@ -51,12 +51,18 @@ def load_problem(name: str) -> Problem:
 
 
 def with_noise(
-    problem: Problem, law: Any = "normal", *, scale: float = 0.01, irreducible: Irreducible | None = None
+    problem: Problem,
+    law: Any = "normal",
+    *,
+    scale: float = 0.01,
+    irreducible: Irreducible | None = None,
+    paired: bool = False,
 ) -> Problem:
     """An exact problem with noise on every entry of each sample of its value, gradient and Hessian.
 
     ``law`` is a noise law's name or table, or a frozen SciPy distribution. ``irreducible`` adds errors with
-    one random sign an estimate. The exact problem stays behind `Problem.truth`.
+    one random sign an estimate. With ``paired`` the noise is a function of a sample, as in an `Expectation`;
+    otherwise every evaluation has its own. The exact problem stays behind `Problem.truth`.
     """
     if not isinstance(problem, Problem):
         raise ProblemError(
@@ -68,7 +74,14 @@ def with_noise(
     if not 0 <= scale < math.inf:
         raise ConfigError(f"the noise scale must be finite and not negative, but is {scale!r}")
     config = {"name": "scipy", "distribution": law} if hasattr(law, "rvs") else law
-    return problem.noisy(_tried(configure("noise", config)), scale, irreducible or Irreducible())
+    chosen, irreducible = _tried(configure("noise", config)), irreducible or Irreducible()
+    biased = irreducible.value or irreducible.gradient or irreducible.hessian
+    if coerce(paired, bool, "paired") and (biased or type(chosen).factor is not NoiseLaw.factor):
+        raise ConfigError(
+            "paired noise is a function of the sample alone, so it can be neither irreducible nor of a law "
+            "whose scale varies with x; drop one of the two"
+        )
+    return problem.noisy(chosen, scale, irreducible, paired=paired)
 
 
 def _tried(law: NoiseLaw) -> NoiseLaw:

@@ -15,6 +15,7 @@ from sqpkit.problem.constraints.stacked import Constraints
 from sqpkit.problem.inputs import as_start, check_callable
 from sqpkit.problem.objective.black_box import BlackBox
 from sqpkit.problem.objective.forms import Batched, Expectation
+from sqpkit.problem.objective.paired_noise import PairedNoise
 from sqpkit.problem.objective.sampler import Sampler
 from sqpkit.problem.objective.source import Objective, Tally
 from sqpkit.problem.objective.synthetic_noise import Irreducible, Law, Synthetic
@@ -110,13 +111,18 @@ class Problem:
             return Point(self.constraints, x.copy())
         return InteriorPoint(self._layout, x.copy(), warm=warm)
 
-    def noisy(self, law: Law, scale: float, irreducible: Irreducible) -> Problem:
+    def noisy(self, law: Law, scale: float, irreducible: Irreducible, *, paired: bool) -> Problem:
+        """What `sqpkit.with_noise` returns, once it has checked its arguments."""
         if self.exact_objective is None:
             raise ProblemError(
                 f"noise can only be added to an exact objective, and {self!r} is an Expectation"
             )
         noisy = copy.copy(self)
-        noisy.objective = Synthetic(self.exact_objective, law, scale, irreducible)
+        if paired:
+            noise = PairedNoise(self.truth(), law, scale, self.x0)
+            noisy.objective = noise.objective(self.exact_objective.traits, dense="dense" in self.traits)
+        else:
+            noisy.objective = Synthetic(self.exact_objective, law, scale, irreducible)
         noisy.irreducible = irreducible
         return noisy
 

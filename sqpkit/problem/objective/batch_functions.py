@@ -12,13 +12,13 @@ from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import Array, all_finite, is_sparse
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.inputs import as_curvature, as_floats, non_finite, not_given, precision_of, wrong_shape
-from sqpkit.problem.objective.containers import copied, entries, same
-from sqpkit.problem.objective.source import Feed, Order, Source, Tally
+from sqpkit.problem.objective.batch import Batch
+from sqpkit.problem.objective.containers import copied, each, same, select, tables
+from sqpkit.problem.objective.source import Order, Source, Tally
 
 _MOST_ROWS = 2**14
-_MOST_ENTRIES = 2**20
+MOST_ENTRIES = 2**20
 _AMPLE_ROWS = 2**11
-_FIRST_ROWS = 256
 _WATCHED_POINTS = 3
 _AXES = {"value": 0, "grad": 1, "hess": 2, "hessp": 1}
 
@@ -68,13 +68,18 @@ class BatchSource(Source):
 
     def _chunk(self, name: str) -> int:
         result = self.dimension ** _AXES[name] if self._per_sample.get(name, True) else 1
-        rows = _MOST_ENTRIES // max(result, self._width)
+        rows = MOST_ENTRIES // max(result, self._width)
         # A smaller chunk stays in the processor's cache, which pays as long as calls remain few.
         return max(1, min(_MOST_ROWS, rows, max(rows // 4, _AMPLE_ROWS)))
 
     def curvature_chunk(self) -> int:
         """The most rows in one call of `batch_curvature`."""
         return self._chunk("hessp" if self._functions.hessp else "hess")
+
+    def held_chunk(self) -> int:
+        """The most rows in one chunk of a batch that any of the functions may be asked about."""
+        dense_hessians = self._functions.hess is not None and self._functions.hessp is None
+        return self._chunk("hess" if dense_hessians else "grad")
 
     def group_means(self, order: Order, points: Sequence[Array], draw: Draw, size: int, count: int) -> Array:
         """What `Feed.means` returns, on batches from ``draw``."""
@@ -103,6 +108,24 @@ class BatchSource(Source):
             matrices = np.stack(columns, axis=-1)
             return (matrices + matrices.swapaxes(-1, -2)) / 2
         return self._call(self._names[order], (x,), batch, size, count)
+
+    def singles(self, order: Order, x: Array, batch: Any, size: int) -> Array:
+        """Each sample's result. A function that returns means is called on one row after another."""
+        name = self._names[order]
+        if self._per_sample.get(name) is None and size > 1:
+            output = self._output(name, (x,), batch, size)
+            self._grouped(name, output, size, 1)
+            if self._per_sample.get(name):
+                return self._grouped(name, output, 1, size)
+        elif self._per_sample.get(name) or size == 1:
+            return self.sums(order, x, batch, 1, size)
+        if any(getattr(table, "shape", ())[:1] != (size,) for table in tables(batch)):
+            raise ProblemError(
+                f"a component asked for each sample's {name}, but the objective returns the mean, and its "
+                "batch is not arrays with a row for each sample. Return one result for each sample"
+            )
+        rows = (each(batch, functools.partial(select, rows=slice(row, row + 1))) for row in range(size))
+        return np.concatenate([self.sums(order, x, row, 1) for row in rows])
 
     def batch_curvature(self, x: Array, batches: Batches, size: int) -> Curvature:
         """The mean Hessian over a fixed batch: by products if there is hessp, else from hess's matrices."""
@@ -181,50 +204,19 @@ class BatchSource(Source):
         return sums
 
 
-class ExpectationSource(BatchSource):
-    """Batches from the user's sampler."""
+class ChunkedBatch(Batch):
+    """A batch whose ``chunks`` are the same each time."""
 
-    def __init__(
-        self,
-        functions: BatchFunctions,
-        dimension: int,
-        tally: Tally,
-        sampler: Callable[[np.random.Generator, int], Any],
-    ) -> None:
-        super().__init__(functions, dimension, tally)
-        self._sampler = sampler
-        # Until a batch has shown how large a sample is, assume it is large.
-        self._width, self._measured = max(dimension, _MOST_ENTRIES // _FIRST_ROWS), False
+    def __init__(self, source: BatchSource, chunks: Batches, size: int, rows: Any = None) -> None:
+        super().__init__(size)
+        self._source, self._chunks, self.rows = source, chunks, rows
 
-    def feed(self, order: Order, points: Sequence[Array], rng: np.random.Generator) -> Feed:
-        draw = functools.partial(self._sampler if self._measured else self._draw, rng)
-        return _FreshFeed(functools.partial(self.group_means, order, points, draw))
+    def hessian(self, x: Array) -> Curvature:
+        return self._source.batch_curvature(x, self._chunks, len(self))
 
-    def curvature(self, x: Array, size: int, rng: np.random.Generator) -> Curvature:
-        seed, chunk = int(rng.integers(2**63)), self.curvature_chunk()
-        # Every product must cut the batch into the same chunks.
-        most = chunk if self._functions.hessp else self.curvature_chunk
+    def _mean(self, order: Order, x: Array) -> Array:
+        sums = (self._source.sums(order, x, chunk, rows)[0] for chunk, rows in self._chunks())
+        return functools.reduce(np.add, sums) / len(self)
 
-        def batches() -> Iterator[tuple[Any, int]]:
-            # Drawing the batch again for each product takes no memory.
-            replay = np.random.default_rng(seed)
-            return ((self._draw(replay, rows), rows) for rows in pieces(size, most))
-
-        if size > chunk:
-            return self.batch_curvature(x, batches, size)
-        # Copied, as the sampler may write its next batch over this one.
-        return self.batch_curvature(x, [(copied(batch), rows) for batch, rows in batches()].copy, size)
-
-    def _draw(self, rng: np.random.Generator, rows: int) -> Any:
-        batch = self._sampler(rng, rows)
-        if not self._measured:
-            self._width, self._measured = max(self.dimension, entries(batch) // rows), True
-        return batch
-
-
-class _FreshFeed(Feed):
-    def __init__(self, means: Callable[[int, int], Array]) -> None:
-        self._means = means
-
-    def means(self, size: int, count: int) -> Array:
-        return self._means(size, count)
+    def _each(self, order: Order, x: Array) -> Array:
+        return np.concatenate([self._source.singles(order, x, *chunk) for chunk in self._chunks()])

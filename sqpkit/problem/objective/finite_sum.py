@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import Array, is_sparse
 from sqpkit.linalg.curvature import Curvature
-from sqpkit.problem.objective.batch_functions import BatchFunctions, BatchSource, pieces
+from sqpkit.problem.objective.batch import Batch
+from sqpkit.problem.objective.batch_functions import BatchFunctions, BatchSource, ChunkedBatch, pieces
 from sqpkit.problem.objective.containers import each, entries, select, tables
 from sqpkit.problem.objective.source import Feed, Order, Recent, Tally
 
@@ -23,8 +25,10 @@ class FiniteSumSource(BatchSource):
         super().__init__(functions, dimension, tally)
         self._data = data
         self.rows: int = next(tables(data)).shape[0]
+        self.population = self.rows
         self.recent = Recent(dimension)
         self._shuffles: dict[np.random.Generator, Any] = {}
+        self._unread: dict[np.random.Generator, Any] = {}
         # Sparse rows are used as they are; chunks sized for dense ones would hold only a few of them.
         sparse = any(map(is_sparse, tables(data)))
         self._width = max(1 if sparse else dimension, entries(data) // self.rows)
@@ -43,6 +47,29 @@ class FiniteSumSource(BatchSource):
             return ((self.select(replay.advance(rows)), rows) for rows in pieces(size, most))
 
         return self.batch_curvature(x, batches if size > most() else list(batches()).copy, size)
+
+    def batch(self, size: int, rng: np.random.Generator, *, supplied: bool) -> Batch:
+        """The next rows of a shuffle, which is renewed when too few are left: random reshuffling."""
+        size = min(size, self.rows)
+        if supplied:
+            return self.batch_of(rng.choice(self.rows, size, replace=False))
+        unread = self._unread.get(rng, ())
+        unread = unread if len(unread) >= size else rng.permutation(self.rows)
+        self._unread[rng] = unread[size:]
+        return self.batch_of(unread[:size])
+
+    def batch_of(self, rows: Any) -> Batch:
+        given = np.atleast_1d(rows)
+        whole = given.ndim == 1 and len(given) and given.dtype.kind in "iu"
+        if not (whole and given.min() >= 0 and given.max() < self.rows):
+            raise ProblemError(
+                f"rows must be one or more whole numbers from 0 to {self.rows - 1}, but are {rows!r:.80}"
+            )
+        positions = given.astype(np.intp)
+        positions.setflags(write=False)
+        return ChunkedBatch(
+            self, lambda: self.in_order(self.held_chunk, positions), len(positions), positions
+        )
 
     def select(self, rows: Any) -> Any:
         """The batch at these positions, in the form of the data."""

@@ -11,8 +11,9 @@ import numpy as np
 from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import is_sparse
 from sqpkit.problem.inputs import check_callable
-from sqpkit.problem.objective.batch_functions import BatchFunctions, ExpectationSource
+from sqpkit.problem.objective.batch_functions import BatchFunctions
 from sqpkit.problem.objective.containers import each, tables
+from sqpkit.problem.objective.expectation import ExpectationSource
 from sqpkit.problem.objective.finite_sum import FiniteSumSource
 from sqpkit.problem.objective.source import Objective, Source, Tally
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from sqpkit.linalg.arrays import Array
 from sqpkit.linalg.curvature import Curvature
+from sqpkit.problem.objective.batch import Batch
 from sqpkit.problem.objective.source import Feed, Order, Source, Tally
 
 EVERYTHING = 2**62
@@ -98,6 +102,36 @@ class Sampler:
     def tally(self) -> Tally:
         """The run's counts and limits, which the engine sets."""
         return self._source.tally
+
+    @property
+    def remaining(self) -> float:
+        """How many more samples the budget lets the iteration evaluate; infinite if there is no limit."""
+        return self._source.tally.limit - self._source.tally.total
+
+    @property
+    def seconds_left(self) -> float:
+        """The time until the budget's end; infinite if there is no limit."""
+        deadline = self._source.tally.deadline
+        return math.inf if deadline is None else deadline - time.monotonic()
+
+    @property
+    def population(self) -> float:
+        """How many rows a finite sum has; infinite for any other objective."""
+        return self._source.population
+
+    def draw(self, size: int, rng: Any = None) -> Batch:
+        """A batch of new samples, to hold. Of a finite sum: distinct rows, so at most all of them.
+
+        ``rng`` replaces this component's generator. An `Expectation`'s sampler is called with it, so it may
+        be any object that has the methods which that sampler uses.
+        """
+        if not isinstance(size, int | np.integer) or size < 1:
+            raise ValueError(f"cannot draw a batch of {size!r} samples: give a whole number, at least 1")
+        return self._source.batch(int(size), self._rng if rng is None else rng, supplied=rng is not None)
+
+    def rows(self, positions: Any) -> Batch:
+        """The batch of a finite sum's rows at these positions, which may repeat."""
+        return self._source.batch_of(positions)
 
     def values(self, x: Array) -> Draws:
         """Samples of the objective at ``x``."""

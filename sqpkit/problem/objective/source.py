@@ -6,13 +6,14 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from sqpkit.errors import BudgetSpent
+from sqpkit.errors import BudgetSpent, ProblemError
 from sqpkit.linalg.arrays import EPSILON, Array
 from sqpkit.linalg.curvature import Curvature
+from sqpkit.problem.objective.batch import Batch
 
 Order: TypeAlias = Literal[0, 1, 2]
 """Which derivative: 0 for values, 1 for gradients, 2 for Hessians."""
@@ -61,6 +62,8 @@ class Source(ABC):
     """The relative rounding error of the objective's outputs."""
     paired = False
     """Whether the points of one feed see the same random draws."""
+    population: float = math.inf
+    """How many rows a finite sum has."""
 
     def __init__(self, dimension: int, tally: Tally) -> None:
         self.dimension = dimension
@@ -74,6 +77,17 @@ class Source(ABC):
     def curvature(self, x: Array, size: int, rng: np.random.Generator) -> Curvature:
         """The mean Hessian of one batch, without a dense matrix unless the user's function makes one."""
 
+    def batch(self, size: int, rng: np.random.Generator, *, supplied: bool) -> Batch:
+        """Draw samples to hold. A generator that the caller ``supplied`` must be the one that draws them."""
+        return _UnpairedBatch(self, size, rng)
+
+    def batch_of(self, rows: Any) -> Batch:
+        """The batch of a finite sum's rows at these positions."""
+        raise ProblemError(
+            "a component chose rows, but the objective is no FiniteSum; it should declare the need "
+            "'problem:finite'"
+        )
+
     def averages(self, order: Order) -> bool:
         """Whether the user's function returns batch means, so that single samples take a call each."""
         return False
@@ -81,6 +95,23 @@ class Source(ABC):
     def recheck(self, x: Array) -> bool:
         """Test again, at ``x``, a belief that the objective is deterministic; False if it fails."""
         return True
+
+
+class _UnpairedBatch(Batch):
+    """Of an objective that makes its own noise: only the size can be held."""
+
+    def __init__(self, source: Source, size: int, rng: np.random.Generator) -> None:
+        super().__init__(size)
+        self._source, self._rng = source, rng
+
+    def hessian(self, x: Array) -> Curvature:
+        return self._source.curvature(x, len(self), self._rng)
+
+    def _mean(self, order: Order, x: Array) -> Array:
+        return self._source.feed(order, (x,), self._rng).means(len(self), 1)[0, 0]
+
+    def _each(self, order: Order, x: Array) -> Array:
+        return self._source.feed(order, (x,), self._rng).means(1, len(self))[0]
 
 
 class Objective(ABC):
