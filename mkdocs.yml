@@ -39,6 +39,7 @@ nav:
   - Extend:
       - Architecture: architecture.md
       - Writing plugins: plugins.md
+      - Contracts: contracts.md
   - Compare:
       - Studies: studies.md
       - Test problems and noise: problems.md

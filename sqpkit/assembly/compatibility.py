@@ -46,11 +46,15 @@ def check_problem(parts: Parts, traits: Collection[str]) -> frozenset[str]:
     return given
 
 
+def gifts(component: Component, traits: Collection[str]) -> set[str]:
+    """What a component gives on a problem with these traits, and what that implies."""
+    given = set(component.provides(traits))
+    return given | {"model-based"} if "trust-region" in given else given
+
+
 def features(parts: Parts, traits: Collection[str]) -> frozenset[str]:
     """All that the problem and the components give, as "part:feature"."""
-    given = {
-        f"{slot}:{gift}" for slot, part in parts.items() for one in part for gift in one.provides(traits)
-    }
+    given = {f"{slot}:{gift}" for slot, part in parts.items() for one in part for gift in gifts(one, traits)}
     return frozenset(given | {f"problem:{trait}" for trait in traits})
 
 
@@ -116,6 +120,6 @@ def _alternatives(slot: str, feature: str, traits: Collection[str]) -> str:
     found = []
     for name in registry().table(slot):
         with contextlib.suppress(SqpkitError):
-            if feature in configure(slot, name).provides(traits):
+            if feature in gifts(configure(slot, name), traits):
                 found.append(name)
     return f" Choices of {slot} that give {feature!r}: {', '.join(found)}." if found else ""

@@ -12,6 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 
 from sqpkit.engine.component import Component, Limits, name_of
+from sqpkit.engine.differenced_hessian import differenced_hessian
 from sqpkit.engine.records import Ending, Estimate, Step, Verdict
 from sqpkit.engine.state import State
 from sqpkit.errors import PluginError
@@ -43,13 +44,16 @@ class Oracle(Component, ABC):
         """The objective's Hessian at ``state.x``, as a matrix or a `Curvature`. For the Hessian strategy.
 
         It comes from ``size`` samples, or if that is None from as many as the oracle sees fit. By default:
-        the mean over as many samples as the gradient took.
+        the mean over as many samples as the gradient took, differenced from gradients if need be.
         """
         sampler, size = self.run.sampler, size or max(1, state.gradient.samples)
         if "problem:hessian" not in self.run.features:
-            raise PluginError(
-                f"oracle {name_of(self)!r} has no Hessian for this problem; need 'oracle:hessian'"
-            )
+            if "problem:gradient" not in self.run.features:
+                raise PluginError(
+                    f"oracle {name_of(self)!r} has no Hessian for this problem; need 'oracle:hessian'"
+                )
+            model = differenced_hessian(self.run, state.x, size)
+            return Estimate(model if model.matrix is None else model.matrix, samples=size)
         if "problem:dense" in self.run.features:
             return Estimate(sampler.hessians(state.x).mean(size), samples=size)
         return Estimate(sampler.curvature(state.x, size), samples=size)
@@ -70,7 +74,8 @@ class Oracle(Component, ABC):
     def provides(self, traits: Collection[str]) -> Collection[str]:
         """Unless ``gives`` says when it has a Hessian, an oracle has one where the default works."""
         stated = any(promise.startswith("hessian if ") for promise in self.gives)
-        return {*super().provides(traits), *(["hessian"] if "hessian" in traits and not stated else [])}
+        default = not stated and ("hessian" in traits or "gradient" in traits)
+        return {*super().provides(traits), *(["hessian"] if default else [])}
 
 
 class HessianStrategy(Component, ABC):
@@ -87,6 +92,9 @@ class HessianStrategy(Component, ABC):
 
 class StepComputer(Component, ABC):
     """Which trial step? Give "trust-region" if it stays within ``state.radius``.
+
+    Give "model-based" if it lowers the local model of the merit function and shortens as ``state.radius``
+    falls, which is all that a ratio test asks; "trust-region" implies it.
 
     Give "inequalities" if it respects ``state.point.room`` and manages the barrier weight; a problem with
     bounds or inequalities is refused otherwise.

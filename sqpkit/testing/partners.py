@@ -7,7 +7,7 @@ import functools
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 
-from sqpkit.assembly.compatibility import Parts, needs, unmet
+from sqpkit.assembly.compatibility import Parts, gifts, needs, unmet
 from sqpkit.assembly.hooks import SLOTS
 from sqpkit.assembly.options import configure
 from sqpkit.assembly.registry import registry
@@ -74,7 +74,7 @@ class Partners:
         giver, _, feature = need.partition(":")
         if giver in SLOTS and (giver != held or giver == "stopping"):
             for other in self._choices[giver]:
-                if feature in other.provides(traits):
+                if feature in gifts(other, traits):
                     yield {**parts, giver: (*parts[giver], other) if giver == "stopping" else (other,)}
         if needer == "stopping" != held:
             yield {**parts, needer: tuple(rule for rule in parts[needer] if need not in rule.needs)}

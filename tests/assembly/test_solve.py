@@ -43,10 +43,7 @@ def test_the_seed_in_a_result_repeats_it(problem, seed):
         ({"method": {"stopping": Misspelt}}, "Did you mean 'gradient'"),
         ({"seed": -1}, "seed must be"),
         ({"resume": "run.json"}, "resume must be a Result"),
-        (
-            {"method": "tr-ssqp"},
-            "hessian 'averaged' needs 'hessian' from oracle 'sample-average'.*hess or hessp",
-        ),
+        ({"method": "tr-ssqp", "jac": None}, "oracle 'sample-average' needs 'gradient' from the problem"),
         ({"method": "step-search", "jac": None}, "oracle 'sample-average' needs 'gradient' from the problem"),
         ({"method": "step-search", "bounds": [(0, 1)]}, "bounds or inequalities.*'newton'"),
     ],

@@ -127,8 +127,14 @@ def test_asking_for_a_hessian_that_the_problem_lacks_says_what_to_declare():
         def update(self, state):
             return self.run.oracle.hessian(state).value
 
+    class WithoutSlope(PlainOracle):
+        needs = ()
+
+        def gradient(self, state):
+            return plugin.Estimate(np.ones(2), samples=1)
+
     with pytest.raises(sqpkit.PluginError, match="need 'oracle:hessian'"):
-        core.minimize(method=core.method(oracle=PlainOracle, hessian=Undeclared))
+        sqpkit.minimize(np.sum, [1.0, 2.0], method=core.method(oracle=WithoutSlope, hessian=Undeclared))
 
 
 def test_a_method_that_never_evaluates_the_objective_reports_no_value():

@@ -8,6 +8,7 @@ import pytest
 
 import sqpkit
 from sqpkit.assembly.hooks import SLOTS
+from sqpkit.assembly.options import configure
 from sqpkit.assembly.registry import registry
 from support.rivals import on_sphere
 
@@ -60,6 +61,22 @@ def attempt(problem, ways, max_iter):
     return None, refusals
 
 
+def noisy(exact, *components):
+    """Under independent noise, or as a finite sum if one of the components evaluates a batch twice."""
+    needs = {need for kind, name in components for need in configure(kind, name).needs}
+    if not needs & {"problem:paired", "problem:finite"}:
+        return sqpkit.with_noise(exact, scale=1e-3)
+    rows = [2, 1, 2] + 1e-3 * np.random.default_rng(0).normal(size=(200, 3))
+    distance = sqpkit.FiniteSum(
+        lambda x, b: ((x - b) ** 2).sum(axis=1) / 2, lambda x, b: x - b, lambda x, b: np.eye(3), data=rows
+    )
+    sphere = {"type": "eq", "fun": lambda x: x @ x - 1, "jac": lambda x: 2 * x}
+    path = "dense" if "dense" in exact.traits else "sparse"
+    return sqpkit.Problem(
+        distance, exact.x0, constraints=[sphere] * exact.constraints.size, linear_algebra=path
+    )
+
+
 def check_ran(result, problem):
     assert result.error is None and result.nit > 0, result.variant
     assert np.isfinite(result.x).all() and np.isfinite(result.kkt), result.variant
@@ -78,11 +95,11 @@ def test_discovery_finds_every_kind():
 @pytest.mark.parametrize("second", COMPONENTS, ids=":".join)
 def test_a_pair_runs_or_its_refusal_names_both(second):
     installed(second[1])
-    problem = sqpkit.with_noise(on_sphere(), scale=1e-3)
     for first in COMPONENTS[: COMPONENTS.index(second)]:
         # An inner component and a host without a place for it make no pair.
         if first[0] == second[0] or not (ways := list(changes(first, second))):
             continue
+        problem = noisy(on_sphere(), first, second)
         result, refusals = attempt(problem, ways, 3)
         if result is None:
             assert any(repr(first[1]) in why and repr(second[1]) in why for why in refusals), (
@@ -96,7 +113,7 @@ def test_a_pair_runs_or_its_refusal_names_both(second):
 @pytest.mark.parametrize("component", COMPONENTS, ids=":".join)
 def test_a_component_runs_on_the_large_scale_path_or_says_why_not(component):
     installed(component[1])
-    problem = sqpkit.with_noise(on_sphere(copies=2, linear_algebra="sparse"), scale=1e-3)
+    problem = noisy(on_sphere(copies=2, linear_algebra="sparse"), component)
     result, refusals = attempt(problem, list(changes(component)), 8)
     if result is None:
         assert any(repr(component[1]) in why and "'dense'" in why for why in refusals), refusals

@@ -67,7 +67,7 @@ def test_the_same_seed_gives_the_same_audit():
 def test_a_trial_point_stays_in_the_domain():
     problem = sqpkit.Problem(lambda x: x[0] if x[0] > -0.1 else math.nan, [0.0], jac=lambda x: [1.0])
     audit = audit_oracle(problem=problem, repeats=1)
-    assert audit.passed and "hessian" not in str(audit)
+    assert audit.passed
 
 
 @pytest.mark.parametrize(

@@ -67,9 +67,9 @@ def test_seeds_cannot_stand_in_for_problems():
 
 
 def test_a_broken_or_useless_pair_passes_nothing():
-    without_hessians = SETTINGS | {"problems": [bowl(size, hess=None) for size in range(2, 7)], "max_iter": 1}
-    with pytest.raises(AssertionError, match=r"(?s)some runs failed.*needs 'hessian'"):
-        assert_outperforms(IDENTITY, NEWTON, **without_hessians)
+    values_only = SETTINGS | {"problems": [bowl(n, jac=None, hess=None) for n in range(2, 7)], "max_iter": 1}
+    with pytest.raises(AssertionError, match=r"(?s)some runs failed.*needs 'gradient'"):
+        assert_outperforms(IDENTITY, NEWTON, **values_only)
     with pytest.raises(AssertionError, match="neither a nor b solves"):
         assert_not_worse(IDENTITY, NEWTON, max_iter=0, **SETTINGS)
 

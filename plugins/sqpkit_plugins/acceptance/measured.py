@@ -15,7 +15,7 @@ class MeasuredRatio(AcceptanceTest):
     """The ratio test, relaxed by the measured error, with a merit parameter that can fall again."""
 
     name = "measured-ratio"
-    needs = ("step:trust-region", "oracle:error")
+    needs = ("step:model-based", "oracle:error")
     gives = ("ratio",)
 
     eta: float = option(0.05, "The least ratio that is accepted.", above=0, below=1)

@@ -14,7 +14,7 @@ class RelaxedRatio(AcceptanceTest):
     """Actual over predicted merit decrease, relaxed by the irreducible noise."""
 
     name = "relaxed-ratio"
-    needs = ("step:trust-region",)
+    needs = ("step:model-based",)
     gives = ("ratio",)
 
     eta: float = option(0.4, "The least ratio that is accepted.", above=0, below=1)

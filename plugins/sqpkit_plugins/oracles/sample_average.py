@@ -69,7 +69,7 @@ class SampleAverage(Oracle):
 
     def hessian(self, state: State, size: int | None = None) -> Estimate:
         demand = self.demand(2, state.radius)
-        if "problem:dense" not in self.run.features:
+        if not {"problem:dense", "problem:hessian"} <= self.run.features:
             return Oracle.hessian(self, state, size or self.sample_size.size(state, demand))
         return self.estimate(state, self.run.sampler.hessians(state.point.x), demand, size)
 

@@ -14,7 +14,7 @@ class Ratio(RadiusPolicy):
     """Grow where the model predicted well, shrink where it predicted badly, and otherwise stay."""
 
     name = "ratio"
-    needs = ("acceptance:ratio", "step:trust-region")
+    needs = ("acceptance:ratio", "step:model-based")
 
     first: float = option(1.0, "The first radius.", above=0)
     largest: float = option(1e3, "The largest radius.", above=0, at_most=1e100)
