@@ -15,9 +15,17 @@ from sqpkit.problem.objective.sampler import Sampler
 from sqpkit.problem.objective.source import Tally
 from sqpkit.problem.problem import Problem
 
+_TOL = 1e-3
+
 
 def assemble(
-    variant: Variant, problem: Problem, tol: float, seed: np.random.SeedSequence, limits: Limits
+    variant: Variant,
+    problem: Problem,
+    tol: float | None,
+    seed: np.random.SeedSequence,
+    limits: Limits,
+    *,
+    rtol: float | None = None,
 ) -> Method:
     """Fresh components, checked against the problem and started. Each hook point has its own generator."""
     parts: dict[str, Any] = variant.fresh()
@@ -29,7 +37,7 @@ def assemble(
         rng = np.random.default_rng(stream)
         run = Run(
             dimension=problem.dimension,
-            tol=tol,
+            tol=_TOL if tol is None else tol,
             bounds=problem.bounds,
             irreducible=problem.irreducible,
             limits=limits,
@@ -38,6 +46,8 @@ def assemble(
             rng=rng,
             sampler=Sampler(source, rng),
             oracle=oracle,
+            rtol=rtol,
+            tol_given=tol is not None,
         )
         for component in with_inner(outer):
             component.run = (

@@ -27,8 +27,6 @@ from sqpkit.problem.problem import Problem
 MethodLike: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"
 Seed: TypeAlias = "int | np.random.Generator | np.random.SeedSequence | None"
 
-_TOL = 1e-3
-
 
 def minimize(
     fun: Objective | Callable[..., Any],
@@ -41,7 +39,8 @@ def minimize(
     bounds: Any = None,
     constraints: Any = (),
     method: MethodLike | None = "auto",
-    tol: float | None = _TOL,
+    tol: float | None = None,
+    rtol: float | None = None,
     seed: Seed = None,
     max_iter: int | None = None,
     max_samples: int | None = None,
@@ -63,6 +62,7 @@ def minimize(
         problem,
         method,
         tol=tol,
+        rtol=rtol,
         seed=seed,
         max_iter=max_iter,
         max_samples=max_samples,
@@ -77,7 +77,8 @@ def solve(
     problem: Problem,
     method: MethodLike | None = "auto",
     *,
-    tol: float | None = _TOL,
+    tol: float | None = None,
+    rtol: float | None = None,
     seed: Seed = None,
     max_iter: int | None = None,
     max_samples: int | None = None,
@@ -91,7 +92,9 @@ def solve(
     method
         A preset's name, a TOML file, a mapping of the same shape, or a `Variant`.
     tol
-        The bound on the 2-norm of the KKT residual that ``success`` vouches for.
+        The bound on the 2-norm of the KKT residual that ``success`` vouches for; by default 1e-3.
+    rtol
+        A tolerance without units: the share of the attainable decrease that may remain.
     seed
         The same seed gives the same run, bit for bit, if the objective uses only the generator it is given.
     max_iter, max_samples, max_time
@@ -110,9 +113,8 @@ def solve(
     check_callable(callback, "callback", optional=True)
     # None is what wrappers around SciPy pass on for its defaults.
     variant = Variant.of("auto" if method is None else method)
-    tol = float(coerce(_TOL if tol is None else tol, float, "tol"))
-    if not 0 < tol < math.inf:
-        raise ConfigError(f"tol must be positive and finite, but is {tol!r}")
+    tol = _tolerance(tol, "tol", math.inf, "finite")
+    rtol = _tolerance(rtol, "rtol", 1, "under 1")
     limits = Limits(_limit(max_iter, int, "max_iter"), _limit(max_samples, int, "max_samples"))
     limits = limits._replace(max_time=_limit(max_time, float, "max_time"))
     if resume is not None and not (isinstance(resume, Result) and resume.x.shape == problem.x0.shape):
@@ -120,9 +122,19 @@ def solve(
     entropy = _entropy(resume.seed if resume and seed is None else seed)
     # A continued run must not meet the samples that chose its start.
     leg = (resume.nit, resume.nfev + resume.njev + resume.nhev) if resume else ()
-    assembled = assemble(variant, problem, tol, np.random.SeedSequence(entropy, spawn_key=leg), limits)
+    streams = np.random.SeedSequence(entropy, spawn_key=leg)
+    assembled = assemble(variant, problem, tol, streams, limits, rtol=rtol)
     driver = Driver(assembled, _observers(callback, verbose), {"variant": variant, "seed": entropy}, resume)
     return driver.run(problem.start(resume.x if resume else None))
+
+
+def _tolerance(value: Any, name: str, below: float, in_words: str) -> float | None:
+    if value is None:
+        return None
+    tolerance = float(coerce(value, float, name))
+    if not 0 < tolerance < below:
+        raise ConfigError(f"{name} must be positive and {in_words}, but is {tolerance!r}")
+    return tolerance
 
 
 def _limit(value: Any, kind: type, name: str) -> Any:

@@ -43,6 +43,9 @@ def solve(
         str | None, _option("LEVELS", "Noise that sampling cannot remove: value=1e-4,gradient=0.01.")
     ] = None,
     tol: Annotated[float | None, _option("NUMBER", "The KKT residual to reach. Default: 1e-3.")] = None,
+    rtol: Annotated[
+        float | None, _option("NUMBER", "The share of the attainable decrease that may remain.")
+    ] = None,
     seed: Annotated[int | None, _option("N", "Repeats a run. Default: a fresh one, printed.")] = None,
     max_iter: Annotated[str | None, _option("N", "The most iterations.")] = None,
     max_samples: Annotated[str | None, _option("N", "The most samples, such as 1e6.")] = None,
@@ -72,15 +75,15 @@ def solve(
         base = method or ({**earlier.variant, "name": "as saved"} if earlier else "auto")
         variant = sqpkit.Variant(sqpkit.Variant(base), **parse_settings(settings))
         loaded = _with_noise(sqpkit.load_problem(problem), noise, noise_scale, irreducible)
-        if tol is None:
-            tol = earlier.tol if earlier else 1e-3
+        if earlier and tol is None and rtol is None:
+            tol = earlier.tol
         verbose = not (json or quiet)
         if verbose:
             sizes = f"variables {loaded.dimension}, constraints {loaded.constraints.size}"
             print(f"{loaded.name}: {sizes}, method {variant.name}")
         try:
             result = sqpkit.solve(
-                loaded, variant, tol=tol, seed=seed, verbose=verbose, resume=earlier, **limits
+                loaded, variant, tol=tol, rtol=rtol, seed=seed, verbose=verbose, resume=earlier, **limits
             )
         except Exception as error:
             if save and isinstance(partial := getattr(error, "result", None), sqpkit.Result):

@@ -61,6 +61,10 @@ class Run:
     """The run's oracle, with its answers checked."""
     truth: Truth | None = None
     """Exact values: only for a component that needs "problem:truth"."""
+    rtol: float | None = None
+    """The tolerance without units that the caller asked for, if any."""
+    tol_given: bool = True
+    """Whether `tol` is the caller's own, and not the default."""
 
 
 class Component:

@@ -36,6 +36,9 @@ def test_the_seed_in_a_result_repeats_it(problem, seed):
     [
         ({"tol": 0}, "tol must be positive"),
         ({"tol": "small"}, "tol must be a number"),
+        ({"rtol": 0}, "rtol must be positive"),
+        ({"rtol": 1}, "rtol must be positive and under 1"),
+        ({"rtol": np.nan}, "rtol must be a number"),
         ({"max_iter": -1}, "max_iter must not be negative"),
         ({"max_samples": 0.5}, "max_samples must be a whole number"),
         ({"method": "SLSQP"}, "Leave method out"),
@@ -72,6 +75,23 @@ def test_only_a_component_that_needs_the_truth_gets_it(problem):
     sqpkit.solve(problem, {"stopping": rules}, max_iter=0, max_time=np.inf)
     assert seen[False] is None
     assert seen[True].value(problem.x0) == -1.5
+
+
+@pytest.mark.parametrize(
+    ("given", "seen"),
+    [({}, (1e-3, False, None)), ({"tol": 1e-3}, (1e-3, True, None)), ({"rtol": 0.1}, (1e-3, False, 0.1))],
+)
+def test_components_learn_which_tolerances_were_given(given, seen):
+    runs = []
+
+    class Nosy(StoppingRule):
+        def check(self, state):
+            runs.append((self.run.tol, self.run.tol_given, self.run.rtol))
+
+    options = {"method": {"stopping": Nosy}, "max_iter": 0, **given}
+    sqpkit.minimize(np.sum, [1.0], **options)
+    optimize.minimize(np.sum, [1.0], method=sqpkit.scipy_method, options=options)
+    assert runs == [seen, seen]
 
 
 def test_as_a_method_of_scipy():
