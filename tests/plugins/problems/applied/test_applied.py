@@ -1,11 +1,14 @@
 import functools
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.optimize import approx_fprime, linprog, minimize
 
 import sqpkit
+from sqpkit.study.reference.record import find_reference
 from sqpkit_plugins.problems.applied import data
 from sqpkit_plugins.problems.applied.catalogue import Applied
 
@@ -77,3 +80,69 @@ def test_missing_data_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "statsmodels.datasets.randhie", None)
     with pytest.raises(sqpkit.MissingExtra, match=r"sqpkit\[applied\]"):
         Applied().load("poisson-visits")
+
+
+reference = functools.cache(lambda name: find_reference(load(name)))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", NAMES[:-1])
+def test_the_smooth_problems_are_those_with_a_floor(name):
+    assert (reference(name).constant > 0) == (name in Applied(smooth=True).names())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "name", [name for name in NAMES[:-1] if name not in ("portfolio-cvar", "logistic-ratings")]
+)
+def test_the_optimum_is_ipopt_s(name):
+    cyipopt = pytest.importorskip("cyipopt")
+    problem = load(name)
+    truth, rows, start = problem.truth(), problem.constraints, problem.bounds.inside(problem.x0)
+
+    def hessian(x, multipliers, weight):
+        matrix = approx_fprime(x, lambda at: weight * truth.gradient(at) + multipliers @ rows.jacobian(at))
+        return matrix[np.tril_indices(len(x))]
+
+    functions = SimpleNamespace(
+        objective=truth.value,
+        gradient=truth.gradient,
+        constraints=rows.values,
+        jacobian=rows.jacobian,
+        hessian=hessian,
+    )
+    solver = cyipopt.Problem(
+        len(start), rows.size, functions, problem.bounds.lower, problem.bounds.upper, rows.lower, rows.upper
+    )
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0.0, "max_iter": 100}
+    options |= {"obj_scaling_factor": 1 / abs(reference(name).optimum)}
+    for option in options.items():
+        solver.add_option(*option)
+    assert truth.value(solver.solve(start)[0]) == pytest.approx(reference(name).optimum, rel=1e-7)
+
+
+def test_the_least_cvar_is_that_of_the_dual_linear_program():
+    """The largest least mean loss of a stock, over weights on the days of at most 1 / (0.05 days)."""
+    returns = 100 * data.stock_returns()
+    days = len(returns)
+    dual = linprog(
+        [*np.zeros(days), -1],
+        np.column_stack([returns.T, np.ones(20)]),
+        np.zeros(20),
+        [[*np.ones(days), 0]],
+        1,
+        [*[(0, 20 / days)] * days, (None, None)],
+    )
+    assert reference("portfolio-cvar").optimum == pytest.approx(-dual.fun, rel=1e-7)
+
+
+def test_the_best_ratings_need_no_constraint():
+    """Only differences of ratings count."""
+    problem = load("logistic-ratings")
+    truth, options = problem.truth(), {"gtol": 1e-12, "ftol": 1e-15}
+    free = minimize(truth.value, problem.x0, jac=truth.gradient, method="L-BFGS-B", options=options)
+    assert reference("logistic-ratings").optimum == pytest.approx(free.fun, rel=1e-9)
+
+
+def test_the_floor_of_well_specified_least_squares_is_half_its_free_variables():
+    assert reference("ls-blend").constant == pytest.approx(19 / 2, rel=0.03)
