@@ -29,6 +29,7 @@ BASELINES = {
 }
 LARGEST_FOR_SLSQP = 300
 """An iteration costs the cube of the size."""
+NEAR = 10
 
 
 def rung(index):
@@ -73,8 +74,24 @@ def tune(name, seeds, store):
             # Among equals the first is chosen, so a plateau cannot lead the search on for ever.
             rungs = {label: sorted(tried[label], key=lambda index: index != best[label]) for label in best}
             best, summary = best_rungs(name, budget, rungs, seeds, store)
-        summaries.append(summary)
+        summaries.append(second_chances(name, budget, best, summary, seeds, store))
     return pd.concat(summaries)
+
+
+def second_chances(name, budget, best, summary, seeds, store):
+    """SGD may average more of its iterates. Adam, unless it is near the floor, may take more steps."""
+    tries = [("SGD", [0, 1], {"averaged": 0.9})]
+    if not summary.set_index("variant").loc["Adam", "ratio"] <= NEAR:
+        tries.append(("Adam", [0, -1], {"steps": 5000}))
+    found = [summary]
+    for label, shifts, options in tries:
+        other = best_rungs(name, budget, {label: [best[label] + n for n in shifts]}, seeds, store, **options)[
+            1
+        ]
+        words = "".join(f", {key}={value}" for key, value in options.items())
+        found.append(other.assign(setting=other["setting"] + words))
+    ranked = pd.concat(found).astype({"variant": str}).sort_values("gap", kind="stable")
+    return ranked.drop_duplicates("variant")
 
 
 def baselines(name, arguments):

@@ -85,15 +85,17 @@ class StochasticGradient(Baseline):
 
 @attrs.define
 class Sgd(StochasticGradient):
-    """Projected SGD with a constant step. It returns the mean of the last half of its iterates."""
+    """Projected SGD with a constant step. It returns the mean of its last iterates."""
 
     name = "sgd"
 
+    averaged: float = option(0.5, "The share of the iterates that is averaged.", above=0, at_most=1)
+
     def iterates(self, x: Array, batches: Batches, projection: Projection) -> Iterates:
-        weights, mean = np.ones(len(x)), x
+        weights, mean, skipped = np.ones(len(x)), x, round((1 - self.averaged) * batches.steps)
         for k in range(batches.steps):
             x = projection.step(x, x - self.step * batches.gradient(x), weights)
-            mean = mean + (x - mean) / max(1, k + 1 - batches.steps // 2)
+            mean = mean + (x - mean) / max(1, k + 1 - skipped)
             yield mean, weights
 
 

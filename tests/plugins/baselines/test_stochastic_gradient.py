@@ -82,11 +82,12 @@ def test_it_reaches_the_solution_feasibly_on_exactly_its_budget(name, limits, so
     assert np.all(np.abs(rows.values(claim.x) - np.clip(rows.values(claim.x), rows.lower, rows.upper)) < 1e-9)
 
 
-def test_sgd_returns_the_mean_of_its_last_half():
+@pytest.mark.parametrize(("options", "first"), [({}, 5), ({"averaged": 0.9}, 1), ({"averaged": 1e-9}, 9)])
+def test_sgd_returns_the_mean_of_its_last_iterates(options, first):
     """With a step of 1, each iterate is its batch's mean."""
     batches = []
-    claim = solve("sgd", distance(batches=batches), Limits(max_samples=50), step=1, steps=10)
-    assert claim.x == pytest.approx(np.concatenate(batches[5:]).mean(axis=0))
+    claim = solve("sgd", distance(batches=batches), Limits(max_samples=50), step=1, steps=10, **options)
+    assert claim.x == pytest.approx(np.concatenate(batches[first:]).mean(axis=0))
 
 
 def test_adam_moves_by_its_step_whatever_the_gradient_s_size():
