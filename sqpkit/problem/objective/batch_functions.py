@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,9 @@ from sqpkit.linalg.arrays import Array, all_finite, is_sparse
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.inputs import as_curvature, as_floats, non_finite, not_given, precision_of, wrong_shape
 from sqpkit.problem.objective.batch import Batch
-from sqpkit.problem.objective.containers import copied, each, same, select, tables
+from sqpkit.problem.objective.containers import copied, has_rows, rows_of, same
+from sqpkit.problem.objective.losses import Retries
+from sqpkit.problem.objective.lost_rows import Call, LostRows, Spare
 from sqpkit.problem.objective.source import Order, Source, Tally
 
 _MOST_ROWS = 2**14
@@ -21,11 +24,16 @@ MOST_ENTRIES = 2**20
 _AMPLE_ROWS = 2**11
 _WATCHED_POINTS = 3
 _AXES = {"value": 0, "grad": 1, "hess": 2, "hessp": 1}
+_ORDERS: dict[str, Order] = {"value": 0, "grad": 1, "hess": 2, "hessp": 2}
 
+Vectors = tuple[Array, ...]
+"""The point, and for hessp the vector."""
 Draw = Callable[[int], Any]
 """Gives the next batch of so many samples."""
 Batches = Callable[[], Iterable[tuple[Any, int]]]
 """Gives the same chunks, with their sizes, each time it is called."""
+Spares = list[Spare]
+"""The samples that have replaced lost ones in a batch. Each batch has one list, for all its evaluations."""
 
 
 class BatchFunctions(NamedTuple):
@@ -49,6 +57,8 @@ class BatchSource(Source):
     paired = True
     _width: int
     """How many numbers a function may be expected to hold for each sample, apart from its result."""
+    spare_samples: Callable[[Any, int], Any] | None = None
+    """Draws samples to replace lost ones, where that is allowed."""
 
     def __init__(self, functions: BatchFunctions, dimension: int, tally: Tally) -> None:
         super().__init__(dimension, tally)
@@ -58,6 +68,9 @@ class BatchSource(Source):
         self._names = ("value", "grad", "hess" if functions.hess else "hessp")
         self._watched: dict[str, set[bytes]] = {name: set() for name in _AXES}
         self._changes_batch: set[str] = set()
+        self._has_rows: bool | None = None
+        self._retries = Retries(tally)
+        self._start: Array | None = None
 
     def averages(self, order: Order) -> bool:
         return self._per_sample.get(self._names[order]) is False
@@ -85,54 +98,63 @@ class BatchSource(Source):
         """What `Feed.means` returns, on batches from ``draw``."""
         name, done, filled = self._names[order], 0, 0
         if size * count <= self._chunk(name) and (count == 1 or self._per_sample.get(name)):
-            batch = draw(size * count)
-            return np.array([self.sums(order, x, batch, size, count) for x in points]) / size
+            return np.array(self.sums_at(order, points, draw(size * count), size, count)) / size
         sums = np.zeros((len(points), count) + (self.dimension,) * order)
         while done < count:
             chunk = self._chunk(name)
             rows = min(chunk, size - filled)
             # A function that returns the batch's mean must be called once for each group.
             together = min(count - done, chunk // size) if rows == size and self._per_sample.get(name) else 1
-            batch = draw(together * rows)
-            for index, x in enumerate(points):
-                sums[index, done : done + together] += self.sums(order, x, batch, rows, together)
+            sums[:, done : done + together] += self.sums_at(
+                order, points, draw(together * rows), rows, together
+            )
             filled += rows
             if filled == size:
                 done, filled = done + together, 0
         return sums / size
 
-    def sums(self, order: Order, x: Array, batch: Any, size: int, count: int = 1) -> Array:
+    def sums_at(
+        self, order: Order, points: Sequence[Array], batch: Any, size: int, count: int
+    ) -> list[Array]:
+        """`sums` at each point, on one batch."""
+        spares: Spares = []
+        return [self.sums(order, x, batch, size, count, spares) for x in points]
+
+    def sums(self, order: Order, x: Array, batch: Any, size: int, count: int, spares: Spares) -> Array:
         """Sums over the ``count`` consecutive groups of ``size`` samples in a batch."""
         if order == 2 and self._functions.hess is None:
-            columns = [self._call("hessp", (x, unit), batch, size, count) for unit in np.eye(self.dimension)]
+            columns = [self._call("hessp", (x, unit), batch, size, count, spares) for unit in np.eye(len(x))]
             matrices = np.stack(columns, axis=-1)
             return (matrices + matrices.swapaxes(-1, -2)) / 2
-        return self._call(self._names[order], (x,), batch, size, count)
+        return self._call(self._names[order], (x,), batch, size, count, spares)
 
-    def singles(self, order: Order, x: Array, batch: Any, size: int) -> Array:
+    def singles(self, order: Order, x: Array, batch: Any, size: int, spares: Spares) -> Array:
         """Each sample's result. A function that returns means is called on one row after another."""
         name = self._names[order]
         if self._per_sample.get(name) is None and size > 1:
             output = self._output(name, (x,), batch, size)
-            self._grouped(name, output, size, 1)
+            self._read(name, output, size)
             if self._per_sample.get(name):
-                return self._grouped(name, output, 1, size)
+                return self._summed(name, (x,), batch, output, 1, size, spares)
         elif self._per_sample.get(name) or size == 1:
-            return self.sums(order, x, batch, 1, size)
-        if any(getattr(table, "shape", ())[:1] != (size,) for table in tables(batch)):
+            return self.sums(order, x, batch, 1, size, spares)
+        if False in (self._has_rows, has_rows(batch, size)):
             raise ProblemError(
                 f"a component asked for each sample's {name}, but the objective returns the mean, and its "
                 "batch is not arrays with a row for each sample. Return one result for each sample"
             )
-        rows = (each(batch, functools.partial(select, rows=slice(row, row + 1))) for row in range(size))
-        return np.concatenate([self.sums(order, x, row, 1) for row in rows])
+        rows = (rows_of(batch, slice(row, row + 1), size) for row in range(size))
+        return np.concatenate([self.sums(order, x, row, 1, 1, []) for row in rows])
 
     def batch_curvature(self, x: Array, batches: Batches, size: int) -> Curvature:
         """The mean Hessian over a fixed batch: by products if there is hessp, else from hess's matrices."""
         if self._functions.hessp is not None:
+            chunks = _with_spares(batches)
 
             def product(vector: Array) -> Array:
-                sums = (self._call("hessp", (x, vector), batch, rows, 1)[0] for batch, rows in batches())
+                sums = (
+                    self._call("hessp", (x, vector), b, rows, 1, spares)[0] for b, rows, spares in chunks()
+                )
                 return functools.reduce(np.add, sums) / size
 
             return Curvature(product, self.dimension)
@@ -146,7 +168,7 @@ class BatchSource(Source):
                 self._per_sample["hess"] = False
                 total = as_curvature(output * (rows / size), self.dimension, "the objective's hess") + total
             else:
-                total = Curvature(self._grouped("hess", output, rows, 1)[0] / size) + total
+                total = Curvature(self._summed("hess", (x,), batch, output, rows, 1, [])[0] / size) + total
         if operators:
             # Summed in a loop: nested sums of many chunks would overflow the stack.
             return (
@@ -155,15 +177,16 @@ class BatchSource(Source):
         assert total is not None
         return total
 
-    def _call(self, name: str, vectors: tuple[Array, ...], batch: Any, size: int, count: int) -> Array:
-        return self._grouped(name, self._output(name, vectors, batch, size * count), size, count)
+    def _call(self, name: str, vectors: Vectors, batch: Any, size: int, count: int, spares: Spares) -> Array:
+        output = self._output(name, vectors, batch, size * count)
+        return self._summed(name, vectors, batch, output, size, count, spares)
 
-    def _output(self, name: str, vectors: tuple[Array, ...], batch: Any, rows: int) -> Any:
+    def _output(self, name: str, vectors: Vectors, batch: Any, rows: int) -> Any:
         """One call. A batch serves several points and may be a view of the data, so it must not change.
 
         Copying each would be slow, so only a function that changed one at its first few points gets copies.
         """
-        self.tally.spend(0 if name == "value" else 1 if name == "grad" else 2, rows)
+        self.tally.spend(_ORDERS[name], rows)
         if (function := getattr(self._functions, name)) is None:
             raise not_given(1 if name == "grad" else 2)
         watched = self._watched[name]
@@ -172,13 +195,59 @@ class BatchSource(Source):
         output = function(*[v.copy() for v in vectors], given, *self._functions.args)
         if watch:
             watched.add(key)
+            self._start = vectors[0].copy() if self._start is None else self._start
+            self._divisible(batch, rows)
             self.precision = max(self.precision, precision_of(output))
             if not same(batch, given):
                 self._changes_batch.add(name)
         return output
 
-    def _grouped(self, name: str, output: Any, size: int, count: int) -> Array:
-        what, rows, shape = f"the objective's {name}", size * count, (self.dimension,) * _AXES[name]
+    def _divisible(self, batch: Any, rows: int) -> bool:
+        """Whether the batch's samples can be taken apart, going by it and by the earlier ones."""
+        if rows > 1 and self._has_rows is not False and (found := has_rows(batch, rows)) is not None:
+            self._has_rows = found
+        return rows == 1 or bool(self._has_rows)
+
+    def _summed(
+        self, name: str, vectors: Vectors, batch: Any, output: Any, size: int, count: int, spares: Spares
+    ) -> Array:
+        """The sums in a call's output, with its lost samples made good."""
+        rows = size * count
+        array, per_sample = self._read(name, output, rows)
+        if count > 1 and not per_sample:
+            raise _changed_form(name)
+        sums = _group_sums(array, per_sample, size, count)
+        if not spares and all_finite(sums):
+            return sums
+        error = non_finite(f"the objective's {name}", array if per_sample else None)
+
+        def evaluate(x: Array, samples: Any, number: int) -> Array:
+            results, each = self._read(name, self._output(name, (x, *vectors[1:]), samples, number), number)
+            if per_sample and not each and number > 1:
+                raise _changed_form(name)
+            return results.copy()
+
+        def checked(results: Array) -> Array:
+            if not all_finite(sums := _group_sums(results, per_sample, size, count)):
+                raise error
+            return sums
+
+        order, x = _ORDERS[name], vectors[0]
+        if (per_sample or rows == 1) and self._divisible(batch, rows):
+            call = Call(order, evaluate, x, batch, error, self.tally.total - rows)
+            return checked(self._lost_rows.mend(call, batch, array.copy(), spares))
+        if all_finite(sums):
+            return sums
+        return self._retries.again(order, lambda: checked(evaluate(x, batch, rows)), error, rows)
+
+    @functools.cached_property
+    def _lost_rows(self) -> LostRows:
+        assert self._start is not None
+        return LostRows(self.tally, self._retries, self._start, self.spare_samples)
+
+    def _read(self, name: str, output: Any, rows: int) -> tuple[Array, bool]:
+        """An output with a first axis for the samples, or of length one for a mean; and which it is."""
+        what, shape = f"the objective's {name}", (self.dimension,) * _AXES[name]
         if hasattr(output, "matvec"):
             output = as_curvature(output, self.dimension, what).dense()
         array = output if type(output) is np.ndarray and output.dtype == float else as_floats(output, what)
@@ -191,17 +260,25 @@ class BatchSource(Source):
         if not (per_sample or mean):
             expected = f"{(rows, *shape)} for {rows} samples or {shape} for their mean"
             raise wrong_shape(what, expected, array.shape)
-        if count > 1 and not per_sample:
-            raise ProblemError(f"{what} returned one result a sample before and a mean now; keep to one")
         # One row of one variable can fit both readings, and then settles nothing.
         if per_sample != mean:
             self._per_sample[name] = per_sample
-        sums = (
-            array.reshape(count, size, *shape).sum(axis=1) if per_sample else size * array.reshape(1, *shape)
-        )
-        if not all_finite(sums):
-            raise non_finite(what, array if per_sample else None)
-        return sums
+        return array.reshape(-1, *shape), per_sample
+
+
+def _group_sums(results: Array, per_sample: bool, size: int, count: int) -> Array:
+    return results.reshape(count, size, *results.shape[1:]).sum(axis=1) if per_sample else size * results
+
+
+def _changed_form(name: str) -> ProblemError:
+    return ProblemError(
+        f"the objective's {name} returned one result a sample before and a mean now; keep to one"
+    )
+
+
+def _with_spares(batches: Batches) -> Callable[[], Iterator[tuple[Any, int, Spares]]]:
+    spares: dict[int, Spares] = collections.defaultdict(list)
+    return lambda: ((batch, rows, spares[index]) for index, (batch, rows) in enumerate(batches()))
 
 
 class ChunkedBatch(Batch):
@@ -210,13 +287,16 @@ class ChunkedBatch(Batch):
     def __init__(self, source: BatchSource, chunks: Batches, size: int, rows: Any = None) -> None:
         super().__init__(size)
         self._source, self._chunks, self.rows = source, chunks, rows
+        self._mended = _with_spares(chunks)
 
     def hessian(self, x: Array) -> Curvature:
         return self._source.batch_curvature(x, self._chunks, len(self))
 
     def _mean(self, order: Order, x: Array) -> Array:
-        sums = (self._source.sums(order, x, chunk, rows)[0] for chunk, rows in self._chunks())
+        sums = (
+            self._source.sums(order, x, chunk, rows, 1, spares)[0] for chunk, rows, spares in self._mended()
+        )
         return functools.reduce(np.add, sums) / len(self)
 
     def _each(self, order: Order, x: Array) -> Array:
-        return np.concatenate([self._source.singles(order, x, *chunk) for chunk in self._chunks()])
+        return np.concatenate([self._source.singles(order, x, *chunk) for chunk in self._mended()])

@@ -8,13 +8,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from sqpkit.errors import ProblemError
+from sqpkit.errors import NonFinite, ProblemError
 from sqpkit.linalg.arrays import Array
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.inputs import as_curvature, as_shape, not_given, precision_of
+from sqpkit.problem.objective.losses import ControlAtStart, Retries
 from sqpkit.problem.objective.source import Feed, Objective, Order, Recent, Source, Tally
 
-_NAMES = ("the objective's value (fun)", "the objective's gradient (jac)", "the objective's Hessian (hess)")
+_NAMES = ["the objective's value (fun)", "the objective's gradient (jac)", "the objective's Hessian (hess)"]
 _REPEATS = 3
 _ROUNDING = 16
 _AUDIT_GROWTH = 4
@@ -49,11 +50,14 @@ class BlackBoxSource(Source):
         self._deterministic: list[bool | None] = [None, None, None]
         self._recent = Recent(dimension)
         self._points_seen, self._next_audit = [0, 0, 0], [2, 2, 2]
+        self._retries, self._controls = Retries(tally), [ControlAtStart(), ControlAtStart()]
+        self._start: Array | None = None
 
     def feed(self, order: Order, points: Sequence[Array], rng: np.random.Generator) -> Feed:
         if self._deterministic[order] is None:
             if order and ("gradient", "hessian")[order - 1] not in self._objective.traits:
                 raise not_given(order)
+            self._start = points[0].copy() if self._start is None else self._start
             self._deterministic[order] = self._repeats(order, points[0])
         elif self._deterministic[order] and self._points_seen[order] >= self._next_audit[order]:
             # Noise can vanish at the start (it may be relative), so call twice again, ever more rarely.
@@ -67,10 +71,14 @@ class BlackBoxSource(Source):
 
     def _hessian(self, x: Array) -> Curvature:
         objective = self._objective
-        if objective.hess is not None:
+        if (hess := objective.hess) is None:
+            return Curvature(lambda vector: self._retries.made(2, lambda: self._product(x, vector)), len(x))
+
+        def matrix() -> Curvature:
             self.tally.spend(2, 1)
-            return as_curvature(objective.hess(x.copy(), *objective.args), self.dimension, _NAMES[2])
-        return Curvature(lambda vector: self._product(x, vector), self.dimension)
+            return as_curvature(hess(x.copy(), *objective.args), self.dimension, _NAMES[2])
+
+        return self._retries.made(2, matrix)
 
     def recheck(self, x: Array) -> bool:
         order: Order = 1 if self._objective.jac else 0
@@ -89,10 +97,39 @@ class BlackBoxSource(Source):
         return self._recent.put(order, x, result)
 
     def sample(self, order: Order, x: Array) -> Array:
-        """One call."""
-        objective = self._objective
+        """One call, or more if it is lost."""
         if order == 2:
             return self._hessian(x).dense()
+        try:
+            return self._call(order, x)
+        except NonFinite as error:
+            return self._made_good(order, x, error)
+
+    def _made_good(self, order: Order, x: Array, error: NonFinite) -> Array:
+        control, start = self._controls[order], self._start
+        if control.edge is None:
+            result = self._retries.again(order, lambda: self._call(order, x), error)
+            if start is None or np.array_equal(x, start):
+                control.lost_at_start()
+            elif self._deterministic[order] is False:
+                # Without noise a repeat gives the very result that was lost, and can hide nothing.
+                calls, lost = self.tally.counts[order], self._retries.lost[order]
+                control.test(calls, lost, lambda most: self._fails_within(order, start, most))
+            if control.edge is None:
+                return result
+        raise NonFinite(f"{error} {control.edge}")
+
+    def _fails_within(self, order: Order, x: Array, calls: int) -> bool:
+        try:
+            for _ in range(calls):
+                self._call(order, x)
+        except NonFinite:
+            self._retries.count(order, 1)
+            return True
+        return False
+
+    def _call(self, order: Order, x: Array) -> Array:
+        objective = self._objective
         self.tally.spend(order, 1)
         function = objective.jac if order and callable(objective.jac) else objective.fun
         output = function(x.copy(), *objective.args)
@@ -103,7 +140,7 @@ class BlackBoxSource(Source):
                 )
             if order == 0 and self._deterministic[1] is not False and self._recent.get(1, x) is None:
                 self._remember(1, x, as_shape(output[1], self._shapes[1], _NAMES[1]))
-            output = output[order]
+            output = output[1 if order else 0]
         if self._deterministic[order] is None:
             self.precision = max(self.precision, precision_of(output))
         return as_shape(output, self._shapes[order], _NAMES[order])

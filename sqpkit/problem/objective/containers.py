@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -33,7 +34,40 @@ def select(table: Any, rows: Any) -> Any:
     # take is the faster, but it first copies the whole of an array that is not in row order.
     if type(table) is np.ndarray and table.flags.c_contiguous and not isinstance(rows, slice):
         return table.take(rows, axis=0)
+    if isinstance(table, list | range) and not isinstance(rows, slice):
+        return [table[row] for row in rows]
     return getattr(table, "iloc", table)[rows]
+
+
+def rows_of(batch: Any, rows: Any, size: int) -> Any:
+    """The samples at these positions or in this slice, of a batch of ``size``. One sample needs no form."""
+    return batch if size == 1 else each(batch, lambda table: select(table, rows))
+
+
+def has_rows(batch: Any, size: int) -> bool | None:
+    """Whether each table has a row for each of ``size`` samples; None if its columns might be the samples."""
+    shapes = [(len(t),) if isinstance(t, list | range) else getattr(t, "shape", ()) for t in tables(batch)]
+    if any(shape[:1] != (size,) for shape in shapes):
+        return False
+    return None if size == 1 or any(size in shape[1:] for shape in shapes) else True
+
+
+def holds_nan(batch: Any) -> bool:
+    """Whether a batch's own numbers include NaN or infinity."""
+    for table in tables(batch):
+        if hasattr(table, "select_dtypes"):
+            table = table.select_dtypes("number").to_numpy(float, na_value=np.nan)
+        with contextlib.suppress(TypeError, ValueError):
+            if not np.isfinite(np.asarray(table.tocsr().data if is_sparse(table) else table)).all():
+                return True
+    return False
+
+
+def restore(batch: Any, copy: Any) -> None:
+    """Write a copy's arrays back into a batch that has been written over."""
+    for table, saved in zip(tables(batch), tables(copy), strict=True):
+        if isinstance(table, np.ndarray) and not _equal(table, saved):
+            table[...] = saved
 
 
 def entries(batch: Any) -> int:

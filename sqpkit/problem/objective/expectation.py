@@ -19,7 +19,7 @@ from sqpkit.problem.objective.batch_functions import (
     ChunkedBatch,
     pieces,
 )
-from sqpkit.problem.objective.containers import copied, entries
+from sqpkit.problem.objective.containers import copied, entries, restore
 from sqpkit.problem.objective.source import Feed, Order, Tally
 
 _FIRST_ROWS = 256
@@ -40,12 +40,16 @@ class ExpectationSource(BatchSource):
         self._sampler = sampler
         # Until a batch has shown how large a sample is, assume it is large.
         self._width, self._measured = max(dimension, MOST_ENTRIES // _FIRST_ROWS), False
+        self._rng: np.random.Generator | None = None
+        self.spare_samples = self._spares
 
     def feed(self, order: Order, points: Sequence[Array], rng: np.random.Generator) -> Feed:
+        self._rng = rng
         draw = functools.partial(self._sampler if self._measured else self._draw, rng)
         return _FreshFeed(functools.partial(self.group_means, order, points, draw))
 
     def curvature(self, x: Array, size: int, rng: np.random.Generator) -> Curvature:
+        self._rng = rng
         seed, chunk = int(rng.integers(2**63)), self.curvature_chunk()
         # Every product must cut the batch into the same chunks.
         most = chunk if self._functions.hessp else self.curvature_chunk
@@ -62,6 +66,7 @@ class ExpectationSource(BatchSource):
 
     def batch(self, size: int, rng: np.random.Generator, *, supplied: bool) -> Batch:
         """The first chunks are kept. The rest are drawn again when needed, from a copy of the generator."""
+        self._rng = self._rng if supplied else rng
         kept: list[tuple[Any, int]] = []
         left = size
         while left and (size - left) * self._width < _MOST_HELD_ENTRIES:
@@ -83,6 +88,13 @@ class ExpectationSource(BatchSource):
             yield from ((self._draw(replay, rows), rows) for rows in pieces(left, most))
 
         return ChunkedBatch(self, chunks, size)
+
+    def _spares(self, beside: Any, rows: int) -> Any:
+        """New samples from the stream last used. The sampler may write them over the batch ``beside``."""
+        self._rng, saved = self._rng or np.random.default_rng(self.tally.total), copied(beside)
+        spares = copied(self._sampler(self._rng, rows))
+        restore(beside, saved)
+        return spares
 
     def _draw(self, rng: np.random.Generator, rows: int) -> Any:
         batch = self._sampler(rng, rows)

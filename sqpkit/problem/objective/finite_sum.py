@@ -25,7 +25,7 @@ class FiniteSumSource(BatchSource):
         super().__init__(functions, dimension, tally)
         self._data = data
         self.rows: int = next(tables(data)).shape[0]
-        self.population = self.rows
+        self.population, self._has_rows = self.rows, True
         self.recent = Recent(dimension)
         self._shuffles: dict[np.random.Generator, Any] = {}
         self._unread: dict[np.random.Generator, Any] = {}
@@ -136,10 +136,10 @@ class _RowFeed(Feed):
         """Finish the pass, for the points whose exact result is not known yet."""
         source, order, cursor = self._source, self._order, self._cursor
         if missing := self._missing:
-            chunk = functools.partial(source.chunk, order)
+            chunk, points = functools.partial(source.chunk, order), [self._points[i] for i in missing]
             for batch, rows in source.in_order(chunk, cursor.rest() if cursor.taken else None):
-                for index in missing:
-                    self._sums[index] += source.sums(order, self._points[index], batch, rows)[0]
+                for index, sums in zip(missing, source.sums_at(order, points, batch, rows, 1), strict=True):
+                    self._sums[index] += sums[0]
             for index in missing:
                 self._known[index] = source.recent.put(
                     order, self._points[index], self._sums[index] / source.rows

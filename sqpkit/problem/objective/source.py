@@ -22,11 +22,13 @@ Order: TypeAlias = Literal[0, 1, 2]
 class Tally:
     """The samples a run has evaluated, by order, and the limits on them."""
 
-    __slots__ = ("counts", "deadline", "limit", "total")
+    __slots__ = ("counts", "deadline", "limit", "lost", "total")
 
     def __init__(self) -> None:
         self.counts = [0, 0, 0]
         self.total = 0
+        self.lost = 0
+        """How many of them gave NaN or infinity at random, and were replaced."""
         self.limit: float = math.inf
         self.deadline: float | None = None
 

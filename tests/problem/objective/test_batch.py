@@ -112,9 +112,10 @@ def test_budgets_and_checks_stay_with_the_sampler():
     sampler = sampler_of(
         sqpkit.Expectation(lambda x, b: values(x, b) * x[0] / x[0], gradients, sampler=normal)
     )
-    batch, sampler.tally.limit = sampler.draw(8), 20
+    batch = sampler.draw(8)
     with pytest.raises(NonFinite), np.errstate(invalid="ignore"):
         batch.values(Y)
+    sampler.tally.limit = sampler.spent + 12
     batch.gradient(X)
     assert sampler.remaining == 4
     with pytest.raises(BudgetSpent):
@@ -122,7 +123,7 @@ def test_budgets_and_checks_stay_with_the_sampler():
 
 
 def test_single_results_of_an_opaque_batch_of_means_are_refused():
-    objective = sqpkit.Expectation(lambda x, b: sum(b) / len(b), sampler=lambda rng, n: list(rng.random(n)))
+    objective = sqpkit.Expectation(lambda x, b: sum(b) / len(b), sampler=lambda rng, n: set(rng.random(n)))
     with pytest.raises(sqpkit.ProblemError, match="one result for each sample"):
         sampler_of(objective).draw(4).values(X)
 

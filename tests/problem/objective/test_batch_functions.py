@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import sqpkit
-from sqpkit import Expectation, Problem, ProblemError
+from sqpkit import Expectation, FiniteSum, Problem, ProblemError
 from sqpkit.plugin import NonFinite
 from support import core
 from support.core import Counted
@@ -181,13 +181,13 @@ def test_an_empty_request_is_refused():
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, np.ma.masked])
-def test_a_few_bad_samples_are_counted_and_never_averaged(bad):
+def test_a_few_bad_rows_are_counted_and_never_averaged(bad):
     def grad(x, s):
         results = np.ma.array(np.outer(s, x)) if bad is np.ma.masked else np.outer(s, x)
-        results[[3, 5], 0] = bad
+        results[np.isin(s, [3, 5]), 0] = bad
         return results
 
-    sampler = Problem(Expectation(lambda x, s: s, grad, sampler=normal), X).sampler(0)
+    sampler = Problem(FiniteSum(lambda x, s: s, grad, data=np.arange(100.0)), X).sampler(0)
     with pytest.raises(NonFinite, match="grad is NaN or infinite for 2 of 100 samples"):
         sampler.gradients(X).mean(100)
 
