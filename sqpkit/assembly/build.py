@@ -12,7 +12,7 @@ from sqpkit.assembly.variant import Variant
 from sqpkit.engine.component import Limits, Run, with_inner
 from sqpkit.engine.method import CheckedOracle, Method
 from sqpkit.problem.objective.sampler import Sampler
-from sqpkit.problem.objective.source import Tally
+from sqpkit.problem.objective.source import Hire, Tally
 from sqpkit.problem.problem import Problem
 
 _TOL = 1e-3
@@ -26,11 +26,14 @@ def assemble(
     limits: Limits,
     *,
     rtol: float | None = None,
+    hire: Hire | None = None,
 ) -> Method:
     """Fresh components, checked against the problem and started. Each hook point has its own generator."""
     parts: dict[str, Any] = variant.fresh()
     features, needed, tally = check_problem(parts, problem.traits), needs(parts), Tally()
     source = problem.objective.source(problem.dimension, tally)
+    if hire is not None:
+        source.spread(hire)
     oracle = CheckedOracle(parts["oracle"][0])
     outers = [outer for part in parts.values() for outer in part]
     for outer, stream in zip(outers, seed.spawn(len(outers)), strict=True):

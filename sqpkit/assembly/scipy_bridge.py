@@ -6,37 +6,48 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from sqpkit.assembly.config import match_keys
 from sqpkit.assembly.solve import minimize
 from sqpkit.engine.history import COLUMNS, Iterate
+from sqpkit.problem.inputs import check_callable
 
-_SCIPY_NAMES = {"maxiter": "max_iter", "maxfev": "max_samples", "disp": "verbose"}
+_PROBLEM = ("args", "jac", "hess", "hessp", "bounds", "constraints")
 
 
 def scipy_method(fun: Any, x0: Any, *, callback: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """Pass this as SciPy's ``method``. ``options`` takes `minimize`'s keywords, and maxiter, maxfev and disp.
+    """Pass this as SciPy's ``method``. ``options`` takes `minimize`'s keywords, and SciPy's own options.
 
-    The callback follows SciPy's convention, and the result is an ``OptimizeResult`` with `Result`'s fields.
+    The callback follows SciPy's conventions, and the result is an ``OptimizeResult`` with `Result`'s fields.
     """
     from scipy.optimize import OptimizeResult
 
-    known = [*list(inspect.signature(minimize).parameters)[2:], *_SCIPY_NAMES]
-    given = {_SCIPY_NAMES.get(key, key): value for key, value in match_keys("option", options, known).items()}
-    if given.get("jac") == getattr(fun, "derivative", NotImplemented):
+    check_callable(callback, "callback", optional=True)
+    problem = {key: options.pop(key) for key in _PROBLEM if key in options}
+    if problem.get("jac") == getattr(fun, "derivative", NotImplemented):
         # SciPy wraps a jac=True function in a cache, which would make a noisy one look deterministic.
-        fun, given["jac"] = fun.fun, True
+        fun, problem["jac"] = fun.fun, True
+    relay = None if callback is None else _relay(callback)
+    return OptimizeResult(minimize(fun, x0, callback=relay, options=options, **problem))
 
-    def relay(state: Iterate) -> None:
-        assert callback is not None
-        if wants_result:
-            callback(intermediate_result=OptimizeResult(x=state.x, **{c: getattr(state, c) for c in COLUMNS}))
-        else:
-            callback(state.x)
+
+def _relay(callback: Callable[..., Any]) -> Callable[[Iterate], None]:
+    """For ``callback(xk)``, ``callback(intermediate_result)`` and trust-constr's ``callback(xk, state)``."""
+    from scipy.optimize import OptimizeResult
+
+    def described(state: Iterate) -> Any:
+        columns = {column: getattr(state, column) for column in COLUMNS}
+        return OptimizeResult(x=state.x, optimality=state.kkt, tr_radius=state.radius, **columns)
+
+    def with_state(state: Iterate) -> None:
+        if callback(state.x, described(state)):
+            raise StopIteration
 
     try:
-        wants_result = callback is not None and set(inspect.signature(callback).parameters) == {
-            "intermediate_result"
-        }
+        signature = inspect.signature(callback)
+        if set(signature.parameters) == {"intermediate_result"}:
+            return lambda state: callback(intermediate_result=described(state))
+        signature.bind(None)
+    except TypeError:
+        return with_state
     except ValueError:
-        wants_result = False
-    return OptimizeResult(minimize(fun, x0, callback=relay if callback else None, **given))
+        pass
+    return lambda state: callback(state.x)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import secrets
@@ -13,15 +14,17 @@ import numpy as np
 from sqpkit.assembly.build import assemble
 from sqpkit.assembly.config import coerce
 from sqpkit.assembly.registry import registry
+from sqpkit.assembly.scipy_options import with_options
 from sqpkit.assembly.variant import Variant
 from sqpkit.engine import log
 from sqpkit.engine.component import Limits
 from sqpkit.engine.driver import Driver, Observers
 from sqpkit.engine.history import Iterate
+from sqpkit.engine.progress import Progress, line_for
 from sqpkit.engine.result import Result
 from sqpkit.errors import ConfigError, ProblemError
 from sqpkit.problem.inputs import check_callable
-from sqpkit.problem.objective.source import Objective
+from sqpkit.problem.objective.source import Hire, Objective
 from sqpkit.problem.problem import Problem
 
 MethodLike: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"
@@ -31,8 +34,8 @@ Seed: TypeAlias = "int | np.random.Generator | np.random.SeedSequence | None"
 def minimize(
     fun: Objective | Callable[..., Any],
     x0: Any,
-    *,
     args: Any = (),
+    *,
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
@@ -48,29 +51,34 @@ def minimize(
     callback: Callable[[Iterate], Any] | None = None,
     verbose: bool = False,
     resume: Result | None = None,
+    workers: Any = None,
+    progress: bool | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Minimise an objective that may be noisy, under exact constraints.
 
     ``fun`` is an `Expectation`, a `FiniteSum`, or a plain callable of which one call is one sample.
-    ``args``, ``jac``, ``hess``, ``hessp``, ``bounds`` and ``constraints`` are as in
+    ``args``, ``jac``, ``hess``, ``hessp``, ``bounds``, ``constraints`` and ``options`` are as in
     ``scipy.optimize.minimize``; missing derivatives are differenced. See `solve` for the rest.
     """
     problem = Problem(
         fun, x0, args=args, jac=jac, hess=hess, hessp=hessp, bounds=bounds, constraints=constraints
     )
-    return solve(
-        problem,
-        method,
-        tol=tol,
-        rtol=rtol,
-        seed=seed,
-        max_iter=max_iter,
-        max_samples=max_samples,
-        max_time=max_time,
-        callback=callback,
-        verbose=verbose,
-        resume=resume,
-    )
+    keywords: dict[str, Any] = {
+        "method": method,
+        "tol": tol,
+        "rtol": rtol,
+        "seed": seed,
+        "max_iter": max_iter,
+        "max_samples": max_samples,
+        "max_time": max_time,
+        "callback": callback,
+        "verbose": verbose,
+        "resume": resume,
+        "workers": workers,
+        "progress": progress,
+    }
+    return solve(problem, **(keywords if options is None else with_options(keywords, options)))
 
 
 def solve(
@@ -86,6 +94,8 @@ def solve(
     callback: Callable[[Iterate], Any] | None = None,
     verbose: bool = False,
     resume: Result | None = None,
+    workers: Any = None,
+    progress: bool | None = None,
 ) -> Result:
     """Solve a `Problem`.
 
@@ -105,6 +115,12 @@ def solve(
         Print an iteration log.
     resume
         An earlier result to continue from, on fresh samples. Its counts and history carry on.
+    workers
+        Evaluate samples side by side: on so many processes (-1 for every core), on a ``concurrent.futures``
+        executor, or on a Dask client or scheduler's address.
+    progress
+        Whether a solve of more than a few seconds shows how it is going; by default, on a terminal or in a
+        notebook.
     """
     if not isinstance(problem, Problem):
         raise ProblemError(
@@ -123,9 +139,28 @@ def solve(
     # A continued run must not meet the samples that chose its start.
     leg = (resume.nit, resume.nfev + resume.njev + resume.nhev) if resume else ()
     streams = np.random.SeedSequence(entropy, spawn_key=leg)
-    assembled = assemble(variant, problem, tol, streams, limits, rtol=rtol)
-    driver = Driver(assembled, _observers(callback, verbose), {"variant": variant, "seed": entropy}, resume)
-    return driver.run(problem.start(resume.x if resume else None))
+    line = line_for(None if progress is None else coerce(progress, bool, "progress"))
+    with contextlib.ExitStack() as run:
+        hire = None if workers is None else run.enter_context(_hiring(workers, streams))
+        assembled = assemble(variant, problem, tol, streams, limits, rtol=rtol, hire=hire)
+        observers = _observers(callback, verbose)
+        if line is not None:
+            display = Progress(line, assembled.tally, assembled.oracle.run.tol, limits.max_samples)
+            _add(run.enter_context(display), observers)
+        driver = Driver(assembled, observers, {"variant": variant, "seed": entropy}, resume)
+        return driver.run(problem.start(resume.x if resume else None))
+
+
+def _hiring(workers: Any, streams: np.random.SeedSequence) -> contextlib.AbstractContextManager[Hire | None]:
+    from sqpkit.problem.workers.crew import hiring
+
+    return hiring(workers, int(streams.generate_state(1, np.uint64)[0]))
+
+
+def _add(display: Progress, observers: Observers) -> None:
+    observers.start.append(display.observe)
+    observers.iteration.append(display.observe)
+    observers.end.insert(0, display.erase)
 
 
 def _tolerance(value: Any, name: str, below: float, in_words: str) -> float | None:

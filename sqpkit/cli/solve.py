@@ -50,6 +50,9 @@ def solve(
     max_iter: Annotated[str | None, _option("N", "The most iterations.")] = None,
     max_samples: Annotated[str | None, _option("N", "The most samples, such as 1e6.")] = None,
     max_time: Annotated[float | None, _option("SECONDS", "The most time.")] = None,
+    workers: Annotated[
+        str | None, _option("N", "Processes that evaluate samples (-1: every core), or a Dask address.")
+    ] = None,
     resume: Annotated[
         Path | None, _option("FILE", "Continue a saved result, by default with its method and tol.")
     ] = None,
@@ -57,16 +60,19 @@ def solve(
     plot: Annotated[Path | None, _option("FILE", "Draw the run: .png, .pdf or .svg.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print only the result, as JSON.")] = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Leave out the iteration log.")] = False,
+    no_progress: Annotated[bool, typer.Option("--no-progress", help="Leave out the progress line.")] = False,
 ) -> None:
     """Solve one problem.
 
     Exit codes: 0 solved, 1 not solved, 2 bad input, 130 interrupted.
     """
     _check_outputs(save, plot)
-    limits = {
+    keywords = {
         "max_iter": coerce(max_iter, int | None, "--max-iter"),
         "max_samples": coerce(max_samples, int | None, "--max-samples"),
         "max_time": max_time,
+        "workers": workers if workers is None or ":" in workers else coerce(workers, int, "--workers"),
+        "progress": False if no_progress else None,
     }
     # What a user's own code prints must not end up in the JSON.
     with contextlib.redirect_stdout(sys.stderr if json else sys.stdout):
@@ -83,7 +89,7 @@ def solve(
             print(f"{loaded.name}: {sizes}, method {variant.name}")
         try:
             result = sqpkit.solve(
-                loaded, variant, tol=tol, rtol=rtol, seed=seed, verbose=verbose, resume=earlier, **limits
+                loaded, variant, tol=tol, rtol=rtol, seed=seed, verbose=verbose, resume=earlier, **keywords
             )
         except Exception as error:
             if save and isinstance(partial := getattr(error, "result", None), sqpkit.Result):

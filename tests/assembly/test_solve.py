@@ -117,8 +117,8 @@ def test_as_a_method_of_scipy():
         run(lambda intermediate_result: results.append(intermediate_result), maxiter=2).status == "max-iter"
     )
     assert [entry.nit for entry in results] == [1, 2]
-    with pytest.raises(ConfigError, match="unknown option 'ftol'"):
-        run(None, ftol=1)
+    with pytest.raises(ConfigError, match="Did you mean 'maxiter'"):
+        run(None, maxitr=1)
 
 
 def test_scipy_takes_a_callback_without_a_signature():

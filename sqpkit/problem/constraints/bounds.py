@@ -76,10 +76,7 @@ def parse_limits(lower: Any, upper: Any, size: int, what: str) -> tuple[Array, A
     """Two vectors of limits from scalars or sequences, in which None means no limit."""
     sides = []
     for given, absent, side in ((lower, -np.inf, "lower"), (upper, np.inf, "upper")):
-        entries = np.ravel(given)
-        if entries.dtype == object:
-            entries = np.array([absent if entry is None else entry for entry in entries])
-        limits = as_floats(entries, f"the {side} limits of {what}")
+        limits = _limits(given, absent, f"the {side} limits of {what}")
         if limits.size not in (1, size):
             raise wrong_shape(f"the vector of {side} limits of {what}", str((size,)), limits.shape)
         sides.append(np.broadcast_to(limits, size).copy())
@@ -91,3 +88,17 @@ def parse_limits(lower: Any, upper: Any, size: int, what: str) -> tuple[Array, A
             f"{high[bad[0]]} at index {bad[0]}; use None or infinity for no limit"
         )
     return low, high
+
+
+def _limits(given: Any, absent: float, what: str) -> Array:
+    try:
+        entries = np.ravel(given)
+    except ValueError:
+        # Numbers mixed with arrays of one element.
+        entries = np.fromiter(given, object)
+    if entries.dtype != object:
+        return as_floats(entries, what)
+    singles = [np.ravel(entry) for entry in entries]
+    if any(single.size != 1 for single in singles):
+        raise ProblemError(f"each of {what} must be one number or None, but got {given!r:.80}")
+    return as_floats([absent if single[0] is None else single[0] for single in singles], what)

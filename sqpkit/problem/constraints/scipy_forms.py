@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -56,8 +57,7 @@ class NonlinearBlock:
         self.label = label
         self._box = box
         self._fun: Callable[..., Any] = spec["fun"]
-        args = spec.get("args", ())
-        self._args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        self._args = _arguments(self._fun, spec.get("args", ()))
         self._jac, self._hess = (_derivative(spec.get(key), f"{key!r} of {label}") for key in ("jac", "hess"))
         self._names = [
             f"the {part} of {label}" for part in ("value (fun)", "Jacobian (jac)", "Hessian (hess)")
@@ -110,6 +110,23 @@ class NonlinearBlock:
 
 
 Block = LinearBlock | NonlinearBlock
+
+
+def _arguments(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+    """An array is one argument if ``fun`` can take just one. Otherwise it is unpacked, as SciPy does."""
+    if isinstance(args, tuple | list):
+        return tuple(args)
+    if getattr(args, "ndim", 0) and not _takes(fun, 2) and _takes(fun, 1 + len(args)):
+        return tuple(args)
+    return (args,)
+
+
+def _takes(fun: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(fun).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _derivative(given: Any, what: str) -> Callable[..., Any] | None:

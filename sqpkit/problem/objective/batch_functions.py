@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,13 @@ from sqpkit.problem.objective.batch import Batch
 from sqpkit.problem.objective.containers import copied, has_rows, rows_of, same
 from sqpkit.problem.objective.losses import Retries
 from sqpkit.problem.objective.lost_rows import Call, LostRows, Spare
-from sqpkit.problem.objective.source import Order, Source, Tally
+from sqpkit.problem.objective.source import Hire, Order, Source, Tally
+from sqpkit.problem.objective.spread import Spread
 
+if TYPE_CHECKING:
+    from sqpkit.problem.workers.crew import Crew
+
+_FLOAT = np.dtype(float)
 _MOST_ROWS = 2**14
 MOST_ENTRIES = 2**20
 _AMPLE_ROWS = 2**11
@@ -42,6 +48,10 @@ class BatchFunctions(NamedTuple):
     hess: Callable[..., Any] | None
     hessp: Callable[..., Any] | None
     args: tuple[Any, ...]
+
+    def call(self, name: str, vectors: Vectors, batch: Any) -> Any:
+        """One call, on copies of its arguments."""
+        return getattr(self, name)(*[v.copy() for v in vectors], copied(batch), *self.args)
 
 
 def pieces(total: int, most: int | Callable[[], int]) -> Iterator[int]:
@@ -67,10 +77,15 @@ class BatchSource(Source):
         self._per_sample: dict[str, bool] = {}
         self._names = ("value", "grad", "hess" if functions.hess else "hessp")
         self._watched: dict[str, set[bytes]] = {name: set() for name in _AXES}
+        self._shapes = {name: (dimension,) * axes for name, axes in _AXES.items()}
         self._changes_batch: set[str] = set()
         self._has_rows: bool | None = None
         self._retries = Retries(tally)
         self._start: Array | None = None
+        self._crew: Crew | None = None
+
+    def spread(self, hire: Hire) -> None:
+        self._crew = hire(self._functions.call)
 
     def averages(self, order: Order) -> bool:
         return self._per_sample.get(self._names[order]) is False
@@ -117,8 +132,20 @@ class BatchSource(Source):
         self, order: Order, points: Sequence[Array], batch: Any, size: int, count: int
     ) -> list[Array]:
         """`sums` at each point, on one batch."""
+        name, rows = self._names[order], size * count
         spares: Spares = []
-        return [self.sums(order, x, batch, size, count, spares) for x in points]
+        if name == "hessp":
+            return [self.sums(order, x, batch, size, count, spares) for x in points]
+        sums = []
+        if self._crew is None:
+            for x in points:
+                output = self._output(name, (x,), batch, rows)
+                sums.append(self._summed(name, (x,), batch, output, size, count, spares))
+            return sums
+        with contextlib.closing(self._from_workers(name, [(x,) for x in points], batch, rows)) as outputs:
+            for x, output in zip(points, outputs, strict=True):
+                sums.append(self._summed(name, (x,), batch, output, size, count, spares))
+        return sums
 
     def sums(self, order: Order, x: Array, batch: Any, size: int, count: int, spares: Spares) -> Array:
         """Sums over the ``count`` consecutive groups of ``size`` samples in a batch."""
@@ -186,6 +213,9 @@ class BatchSource(Source):
 
         Copying each would be slow, so only a function that changed one at its first few points gets copies.
         """
+        if self._crew is not None:
+            with contextlib.closing(self._from_workers(name, [vectors], batch, rows)) as outputs:
+                return next(outputs)
         self.tally.spend(_ORDERS[name], rows)
         if (function := getattr(self._functions, name)) is None:
             raise not_given(1 if name == "grad" else 2)
@@ -202,6 +232,27 @@ class BatchSource(Source):
                 self._changes_batch.add(name)
         return output
 
+    def _from_workers(self, name: str, places: Sequence[Vectors], batch: Any, rows: int) -> Generator[Any]:
+        """`_output` at each place. Each counts when it is taken, so the run is the one without workers."""
+        assert self._crew is not None
+        if getattr(self._functions, name) is None:
+            raise not_given(_ORDERS[name])
+        self._start = places[0][0].copy() if self._start is None else self._start
+        affordable = places[: self.tally.affordable(len(places), rows)]
+        # A Hessian may be sparse or an operator, which cannot be cut up.
+        per_sample = self._per_sample.get(name, False if name == "hess" else None)
+        spread = Spread(self._crew, name, self._shapes[name], batch, rows, per_sample)
+        if rows > 1 and per_sample is not False and self._divisible(batch, rows):
+            outputs = spread.by_rows(affordable)
+        else:
+            outputs = spread.whole(affordable)
+        with contextlib.closing(outputs):
+            for _ in places:
+                self.tally.spend(_ORDERS[name], rows)
+                output = next(outputs)
+                self.precision = max(self.precision, spread.precision)
+                yield output
+
     def _divisible(self, batch: Any, rows: int) -> bool:
         """Whether the batch's samples can be taken apart, going by it and by the earlier ones."""
         if rows > 1 and self._has_rows is not False and (found := has_rows(batch, rows)) is not None:
@@ -212,13 +263,30 @@ class BatchSource(Source):
         self, name: str, vectors: Vectors, batch: Any, output: Any, size: int, count: int, spares: Spares
     ) -> Array:
         """The sums in a call's output, with its lost samples made good."""
-        rows = size * count
-        array, per_sample = self._read(name, output, rows)
+        rows, shape = size * count, self._shapes[name]
+        usual = type(output) is np.ndarray and output.dtype is _FLOAT and output.shape == (rows, *shape)
+        if usual and self._per_sample.get(name):
+            array, per_sample = output, True
+        else:
+            array, per_sample = self._read(name, output, rows)
         if count > 1 and not per_sample:
             raise _changed_form(name)
         sums = _group_sums(array, per_sample, size, count)
         if not spares and all_finite(sums):
             return sums
+        return self._mended(name, vectors, batch, (array, per_sample), size, count, spares)
+
+    def _mended(
+        self,
+        name: str,
+        vectors: Vectors,
+        batch: Any,
+        read: tuple[Array, bool],
+        size: int,
+        count: int,
+        spares: Spares,
+    ) -> Array:
+        (array, per_sample), rows = read, size * count
         error = non_finite(f"the objective's {name}", array if per_sample else None)
 
         def evaluate(x: Array, samples: Any, number: int) -> Array:
@@ -233,11 +301,9 @@ class BatchSource(Source):
             return sums
 
         order, x = _ORDERS[name], vectors[0]
-        if (per_sample or rows == 1) and self._divisible(batch, rows):
+        if spares or ((per_sample or rows == 1) and self._divisible(batch, rows)):
             call = Call(order, evaluate, x, batch, error, self.tally.total - rows)
             return checked(self._lost_rows.mend(call, batch, array.copy(), spares))
-        if all_finite(sums):
-            return sums
         return self._retries.again(order, lambda: checked(evaluate(x, batch, rows)), error, rows)
 
     @functools.cached_property
@@ -247,7 +313,7 @@ class BatchSource(Source):
 
     def _read(self, name: str, output: Any, rows: int) -> tuple[Array, bool]:
         """An output with a first axis for the samples, or of length one for a mean; and which it is."""
-        what, shape = f"the objective's {name}", (self.dimension,) * _AXES[name]
+        what, shape = f"the objective's {name}", self._shapes[name]
         if hasattr(output, "matvec"):
             output = as_curvature(output, self.dimension, what).dense()
         array = output if type(output) is np.ndarray and output.dtype == float else as_floats(output, what)
@@ -267,7 +333,9 @@ class BatchSource(Source):
 
 
 def _group_sums(results: Array, per_sample: bool, size: int, count: int) -> Array:
-    return results.reshape(count, size, *results.shape[1:]).sum(axis=1) if per_sample else size * results
+    return (
+        np.add.reduce(results.reshape(count, size, *results.shape[1:]), 1) if per_sample else size * results
+    )
 
 
 def _changed_form(name: str) -> ProblemError:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,11 @@ from sqpkit.linalg.arrays import EPSILON, Array
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.objective.batch import Batch
 
+if TYPE_CHECKING:
+    from sqpkit.problem.workers.crew import Crew
+
+Hire: TypeAlias = "Callable[[Callable[..., Any]], Crew]"
+"""Gives workers that evaluate a function."""
 Order: TypeAlias = Literal[0, 1, 2]
 """Which derivative: 0 for values, 1 for gradients, 2 for Hessians."""
 
@@ -22,7 +27,7 @@ Order: TypeAlias = Literal[0, 1, 2]
 class Tally:
     """The samples a run has evaluated, by order, and the limits on them."""
 
-    __slots__ = ("counts", "deadline", "limit", "lost", "total")
+    __slots__ = ("counts", "deadline", "limit", "listener", "lost", "total")
 
     def __init__(self) -> None:
         self.counts = [0, 0, 0]
@@ -31,6 +36,12 @@ class Tally:
         """How many of them gave NaN or infinity at random, and were replaced."""
         self.limit: float = math.inf
         self.deadline: float | None = None
+        self.listener: Callable[[], None] | None = None
+        """Called before each evaluation, by the progress display."""
+
+    def affordable(self, calls: int, samples: int) -> int:
+        """How many of these calls, each of so many samples, the budget allows."""
+        return max(0, int(min(calls * samples, self.limit - self.total) // samples))
 
     def spend(self, order: Order, samples: int) -> None:
         """Count samples about to be evaluated, or refuse them."""
@@ -38,6 +49,8 @@ class Tally:
             raise BudgetSpent("samples")
         if self.deadline is not None and time.monotonic() > self.deadline:
             raise BudgetSpent("time")
+        if self.listener is not None:
+            self.listener()
         self.counts[order] += samples
         self.total += samples
 
@@ -78,6 +91,10 @@ class Source(ABC):
     @abstractmethod
     def curvature(self, x: Array, size: int, rng: np.random.Generator) -> Curvature:
         """The mean Hessian of one batch, without a dense matrix unless the user's function makes one."""
+
+    @abstractmethod
+    def spread(self, hire: Hire) -> None:
+        """From now on, have workers call the user's functions."""
 
     def batch(self, size: int, rng: np.random.Generator, *, supplied: bool) -> Batch:
         """Draw samples to hold. A generator that the caller ``supplied`` must be the one that draws them."""

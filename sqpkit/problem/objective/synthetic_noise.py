@@ -14,7 +14,7 @@ from sqpkit.errors import ConfigError, ProblemError
 from sqpkit.linalg.arrays import Array
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.objective.sampler import EVERYTHING
-from sqpkit.problem.objective.source import Feed, Objective, Order, Source, Tally
+from sqpkit.problem.objective.source import Feed, Hire, Objective, Order, Source, Tally
 
 
 def _level(instance: object, field: Any, level: object) -> None:
@@ -78,6 +78,9 @@ class _SyntheticSource(Source):
 
     def feed(self, order: Order, points: Sequence[Array], rng: np.random.Generator) -> Feed:
         return _SyntheticFeed(self, order, points, rng)
+
+    def spread(self, hire: Hire) -> None:
+        self.exact.spread(hire)
 
     def curvature(self, x: Array, size: int, rng: np.random.Generator) -> Curvature:
         # A matrix of independent entries cannot be stored at this scale, so only the diagonal is noisy.

@@ -1,0 +1,1 @@
+"""Evaluating an objective side by side, in other processes or on a cluster."""
