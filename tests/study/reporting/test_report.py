@@ -47,7 +47,7 @@ def report(tmp_path_factory):
         name=HOSTILE[0],
         description=HOSTILE[0],
         variants=variants,
-        problems=[bowl(2, "[first]"), bowl(5, HOSTILE[0]), bowl(3, "@SUM(1)", hess=None)],
+        problems=[bowl(2, "[first]"), bowl(5, HOSTILE[0]), bowl(3, "@SUM(1)", jac=None, hess=None)],
         noise="t2",
         tolerances=[1, 1e-2, 1e-9],
         seeds=2,

@@ -112,12 +112,16 @@ def test_a_run_that_raises_keeps_what_it_reached_and_the_study_goes_on():
             raise RuntimeError("the rig broke")
         return x
 
-    fragile = sqpkit.Problem(lambda x: x @ x / 2, [30.0], jac=gradient, exact=PARABOLA, name="fragile")
-    results = run([IDENTITY, "tr-ssqp"], [fragile, bowl()], tolerances=[10, 1e-3])
+    fragile = sqpkit.Problem(
+        lambda x: x @ x / 2, [30.0], jac=gradient, exact=PARABOLA, name="fragile", linear_algebra="sparse"
+    )
+    results = run(
+        [IDENTITY, {"preset": "tr-ssqp", "hessian": "sr1"}], [fragile, bowl()], tolerances=[10, 1e-3]
+    )
     assert column(results, "solved") == [True, False, False, False] + [True] * 4
     assert column(results, "status")[:4] == ["evaluation-failed"] * 2 + ["error"] * 2
     assert "RuntimeError: the rig broke (test_scoring.py, line" in str(results)
-    assert "needs 'hessian'" in str(results)
+    assert "needs 'dense'" in str(results)
 
 
 def test_a_black_box_repeats_and_its_generators_are_left_as_they_were():

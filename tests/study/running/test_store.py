@@ -106,7 +106,7 @@ def test_a_run_is_stored_with_its_configuration_and_versions(tmp_path):
 
 
 def test_failures_stay_until_they_are_retried(tmp_path):
-    study = Study(SMALL, problems=[bowl(), bowl(4, hess=None)])
+    study = Study(SMALL, problems=[bowl(), bowl(4, jac=None, hess=None)])
     assert study.run(tmp_path, workers=0).summary()["failed"].item() == 2
     before = stored(tmp_path)
     study.run(tmp_path, workers=0)
