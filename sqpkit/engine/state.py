@@ -62,8 +62,8 @@ class State:
     tangent: TangentSpace
     """`curvature` restricted to the null space."""
 
-    def __init__(self, point: Point) -> None:
-        self.point = point
+    def __init__(self, point: Point, tol: float | None = None) -> None:
+        self.point, self._tol = point, tol
         self.iteration = 0
         """How many iterations have ended."""
         self.radius = math.nan
@@ -108,26 +108,40 @@ class State:
         for name, value in zip(Snapshot._fields, snapshot, strict=True):
             setattr(self, name, value)
 
-    def reweigh(self, barrier_weight: float) -> None:
-        """Change the barrier weight, and the working model with it."""
-        self.barrier_weight = barrier_weight
-        self.set_gradient(self.gradient)
-        if self.model is not None:
+    def reweigh(self, barrier_weight: float, along: Array | None = None) -> None:
+        """Change the barrier weight, and the working model with it.
+
+        With ``along``, the barrier's curvature is chosen so that the model is exact for it at that step.
+        """
+        if along is None or barrier_weight != self.barrier_weight:
+            self.barrier_weight = barrier_weight
+            self._derive()
+        if self.model is not None and along is None:
             self.set_curvature(self.model)
+        elif self.model is not None and along is not None:
+            self.curvature = self.point.secant_curvature(self.model, barrier_weight, along)
+            self.tangent = TangentSpace(self.point.geometry, self.curvature)
 
     def set_gradient(self, gradient: Estimate) -> None:
         """For the engine: take the oracle's estimate, and derive the first-order fields from it."""
-        point = self.point
-        geometry = point.geometry
         self.gradient = gradient
-        self.slope = slope = point.lift(gradient.value, self.barrier_weight)
-        self.multipliers = geometry.multipliers(slope)
-        self.residual = geometry.project(slope)
-        self.stationarity = math.hypot(norm(self.residual), point.violation)
-        self.kkt = self.stationarity if slope is gradient.value else point.kkt(gradient.value)
+        self._derive()
+        if self.slope is gradient.value:
+            self.kkt = self.stationarity
+        else:
+            self.kkt = self.point.kkt(gradient.value, None if gradient.error > 0 else self._tol)
+
+    def _derive(self) -> None:
+        self.slope, self.multipliers, self.residual = self.point.split(
+            self.gradient.value, self.barrier_weight
+        )
+        self.stationarity = math.hypot(norm(self.residual), self.point.violation)
 
     def set_curvature(self, model: Curvature) -> None:
         """For the engine: take the Hessian strategy's model, and lift it to working coordinates."""
+        if self.point.constraints.large and model.matrix is None:
+            # This takes one product, so NaN in it rejects the step that led here, as in a matrix.
+            _ = model.terms
         self.model = model
         self.curvature = self.point.lift_curvature(
             model, self.multipliers, self.barrier_weight, self.gradient.value

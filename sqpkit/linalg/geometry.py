@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sqpkit.linalg.arrays import EPSILON, Array, Matrix
+from sqpkit.linalg.ldl import Orderings
 
 _MARGIN = 100
 """Singular values within this factor of the entries' error count as zero."""
@@ -21,6 +22,8 @@ class Geometry(ABC):
     """Whether the rows are known to be independent, so that ``G @ least_norm(c) == -c``."""
     basis: Array | None = None
     """Orthonormal columns spanning the null space (Z); None on the large-scale path."""
+    orderings: Orderings | None = None
+    """For the framework: what the run keeps of its sparse factorisations; None on the dense path."""
 
     @property
     @abstractmethod
@@ -34,6 +37,10 @@ class Geometry(ABC):
     @abstractmethod
     def multipliers(self, gradient: Array) -> Array:
         """The y that minimises ``|gradient + G.T @ y|``."""
+
+    def split(self, gradient: Array) -> tuple[Array, Array]:
+        """`multipliers` and `project` of one vector, which may share their work."""
+        return self.multipliers(gradient), self.project(gradient)
 
     @abstractmethod
     def least_norm(self, values: Array) -> Array:

@@ -15,7 +15,7 @@ Product = Callable[[Array], Array]
 _NORM_STEPS = 30
 _BASIS = 24
 _KEPT = 6
-_MOST_PRODUCTS = 300
+MOST_PRODUCTS = 300
 
 
 @functools.lru_cache(maxsize=4)
@@ -52,18 +52,20 @@ def spectral_norm(product: Product, size: int) -> float:
     return estimate
 
 
-def lowest_eigenpair(product: Product, project: Product, size: int) -> tuple[float, Array]:
+def lowest_eigenpair(
+    product: Product, project: Product, size: int, most: int = MOST_PRODUCTS
+) -> tuple[float, Array]:
     """The smallest eigenvalue on the range of ``project``, from above, and a unit vector that attains it.
 
     Lanczos with thick restarts (Wu and Simon, 2000). It stops once a negative value is known to 1%, once
-    a negative one has become implausible, or after 300 products.
+    a negative one has become implausible, or after ``most`` products.
     """
     start = project(project(generic_vector(size)))
     if norm(start) <= 1e-8 * math.sqrt(size):
         return 0.0, np.zeros(size)
     basis, reduced = np.empty((_BASIS, size)), np.zeros((_BASIS, _BASIS))
     basis[0], count = start / norm(start), 1
-    for spent in range(1, _MOST_PRODUCTS + 1):
+    for spent in range(1, most + 1):
         known = basis[:count]
         image = product(known[-1])
         reduced[count - 1, :count] = reduced[:count, count - 1] = along = known @ image
@@ -76,7 +78,7 @@ def lowest_eigenpair(product: Product, project: Product, size: int) -> tuple[flo
             coupling = norm(rest)
         values, vectors = eigh(reduced[:count, :count])
         exhausted = not coupling > 1e-10 * max(norm(image), -values[0], values[-1])
-        if exhausted or spent == _MOST_PRODUCTS or _settled(values, coupling * vectors[-1, 0], spent, size):
+        if exhausted or spent == most or _settled(values, coupling * vectors[-1, 0], spent, size):
             break
         if count == _BASIS:
             basis[:_KEPT], count = vectors[:, :_KEPT].T @ basis, _KEPT

@@ -7,35 +7,42 @@ from functools import cached_property
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy import sparse
 
 from sqpkit.linalg import gram
 from sqpkit.linalg.arrays import EPSILON, Array, Matrix, densify, is_sparse, norm
+from sqpkit.linalg.compressed import compressed, row_lengths, scaled
 from sqpkit.linalg.geometry import Geometry
 from sqpkit.linalg.lanczos import generic_vector, spectral_norm
+from sqpkit.linalg.ldl import Ordering, Orderings
 
 _LEAST_DAMPING = 1e-10
 _MOST_PASSES = 12
 _ROUNDING = 1e-14
 
 
-def large_geometry(jacobian: Matrix, accuracy: float = EPSILON) -> Geometry:
-    """The geometry of a sparse or dense Jacobian whose entries have the relative error ``accuracy``."""
-    return SparseGeometry(jacobian, accuracy)
+def large_geometry(
+    jacobian: Matrix, accuracy: float = EPSILON, orderings: Orderings | None = None, purpose: str = "gram"
+) -> Geometry:
+    """The geometry of a sparse or dense Jacobian whose entries have the relative error ``accuracy``.
+
+    It is factored in the ordering that ``orderings`` keeps for this ``purpose``.
+    """
+    return SparseGeometry(jacobian, accuracy, Orderings() if orderings is None else orderings, purpose)
 
 
 class SparseGeometry(Geometry):
     """Geometry from one factorisation of the Jacobian with its rows scaled to unit length."""
 
-    def __init__(self, jacobian: Matrix, accuracy: float = EPSILON) -> None:
-        self.jacobian = jacobian
+    def __init__(self, jacobian: Matrix, accuracy: float, orderings: Orderings, purpose: str) -> None:
+        self.jacobian, self.orderings = jacobian, orderings
         rows = _best_storage(jacobian)
-        lengths = np.sqrt(_squared_lengths(rows))
+        lengths = row_lengths(rows)
         kept = lengths > accuracy * lengths.max(initial=0.0)
         self._kept = slice(None) if kept.all() else kept
         self._lengths = lengths[self._kept]
         self._cutoff = max(_LEAST_DAMPING, 100 * accuracy)
-        self._unit = _Rows(_scaled(rows if kept.all() else rows[kept], 1 / self._lengths), self._cutoff)
+        unit = scaled(rows if kept.all() else rows[kept], 1 / self._lengths)
+        self._unit = _Rows(unit, self._cutoff, orderings[purpose])
         self.full_rank = bool(kept.all()) and self._unit.independent
 
     @cached_property
@@ -48,16 +55,26 @@ class SparseGeometry(Geometry):
     def project(self, vectors: Array) -> Array:
         if vectors.ndim == 2:
             return np.array([self.project(vector) for vector in vectors]).reshape(vectors.shape)
-        # What is left of a vector that nearly cancels is mostly rounding error, and not in the null space.
-        for _ in range(3):
-            vectors, before = self._unit.nearest(vectors, None)[0], norm(vectors)
-            if norm(vectors) >= 1e-5 * before:
-                return vectors
-        return np.zeros_like(vectors)
+        return self._cleaned(self._unit.nearest(vectors, None)[0], norm(vectors))
 
     def multipliers(self, gradient: Array) -> Array:
+        return self._in_units(self._unit.nearest(gradient, None)[1])
+
+    def split(self, gradient: Array) -> tuple[Array, Array]:
+        projected, weights = self._unit.nearest(gradient, None)
+        return self._in_units(weights), self._cleaned(projected, norm(gradient))
+
+    def _cleaned(self, projected: Array, before: float) -> Array:
+        """What is left of a vector that nearly cancels is mostly rounding, and not in the null space."""
+        for _ in range(2):
+            if norm(projected) >= 1e-5 * before:
+                return projected
+            projected, before = self._unit.nearest(projected, None)[0], norm(projected)
+        return projected if norm(projected) >= 1e-5 * before else np.zeros_like(projected)
+
+    def _in_units(self, weights: Array) -> Array:
         multipliers = np.zeros(self.jacobian.shape[0])
-        multipliers[self._kept] = self._unit.reachable(self._unit.nearest(gradient, None)[1]) / self._lengths
+        multipliers[self._kept] = self._unit.reachable(weights) / self._lengths
         return multipliers
 
     def least_norm(self, values: Array) -> Array:
@@ -72,13 +89,13 @@ class SparseGeometry(Geometry):
     @cached_property
     def _weighted(self) -> _Rows:
         """The rows at their own relative lengths; a second factorisation, for inconsistent rows only."""
-        return _Rows(_scaled(self._unit.matrix, self._lengths / self._lengths.max()), self._cutoff)
+        return _Rows(scaled(self._unit.matrix, self._lengths / self._lengths.max()), self._cutoff, Ordering())
 
 
 class _Rows:
     """A factored matrix A, with rows no longer than one. Singular values under ``cutoff`` count as zero."""
 
-    def __init__(self, matrix: Matrix, cutoff: float) -> None:
+    def __init__(self, matrix: Matrix, cutoff: float, ordering: Ordering) -> None:
         self.matrix, self.transpose = matrix, matrix.T
         self.independent = True
         self._damping = 0.0
@@ -88,13 +105,13 @@ class _Rows:
         if matrix.shape[0]:
             probe = generic_vector(matrix.shape[0])
             with np.errstate(all="ignore"):
-                if not self._factor_fast(probe, cutoff):
+                if not self._factor_fast(probe, cutoff, ordering):
                     self._factor_safely(probe, cutoff)
 
-    def _factor_fast(self, probe: Array, cutoff: float) -> bool:
+    def _factor_fast(self, probe: Array, cutoff: float, ordering: Ordering) -> bool:
         """Use Cholesky's factorisation if it recovers a known solution, which dependent rows prevent."""
         try:
-            self._solve = gram.cholesky(self.matrix)
+            self._solve = gram.cholesky(self.matrix, ordering)
         except LinAlgError:
             return False
         miss = norm(self._solve(self.matrix @ (self.transpose @ probe)) - probe)
@@ -148,24 +165,4 @@ def _best_storage(jacobian: Matrix) -> Matrix:
     entries = jacobian.nnz if is_sparse(jacobian) else np.count_nonzero(jacobian)
     if cells <= max(2000, 8 * entries):
         return densify(jacobian)
-    rows = sparse.csr_array(jacobian, dtype=float)
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
-    return rows
-
-
-def _squared_lengths(rows: Matrix) -> Array:
-    if not is_sparse(rows):
-        return np.einsum("ij,ij->i", rows, rows)
-    return _with_entries(rows, rows.data**2) @ np.ones(rows.shape[1])
-
-
-def _scaled(rows: Matrix, factors: Array) -> Matrix:
-    if not is_sparse(rows):
-        return rows * factors[:, None]
-    return _with_entries(rows, rows.data * np.repeat(factors, np.diff(rows.indptr)))
-
-
-def _with_entries(rows: Matrix, entries: Array) -> Matrix:
-    return sparse.csr_array((entries, rows.indices, rows.indptr), shape=rows.shape)
+    return compressed(jacobian)

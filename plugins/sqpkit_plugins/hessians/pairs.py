@@ -12,6 +12,7 @@ from sqpkit_plugins.hessians.updates import damped
 
 _LARGEST_MATRIX = 300
 """Up to this size the model is written out, as a dense subproblem solver would do anyway."""
+_NEGLIGIBLE = 1e-12
 
 
 class Pairs(ABC):
@@ -22,7 +23,7 @@ class Pairs(ABC):
     """
 
     def __init__(self, size: int, memory: int, scale: float = 1.0) -> None:
-        self.curvature = Curvature(lambda vector: scale * vector, size, norm=scale)
+        self.curvature = Curvature.diagonal(np.full(size, scale), norm=scale)
         """The model. `add` replaces it; an earlier one stays valid."""
         self._memory, self._scale = memory, scale
         self._vectors = np.zeros((0, size))
@@ -63,11 +64,13 @@ class Pairs(ABC):
         lengths = np.sqrt(np.maximum(products.diagonal(), 1e-300))
         weights, axes = np.linalg.eigh(products / lengths / lengths[:, None])
         root = lengths[:, None] * axes * np.sqrt(np.maximum(weights, 0))
-        values = scale + np.linalg.eigvalsh(root[:, -size:].T @ core @ root[:, -size:])
-        largest = max(np.abs(values).max(), scale if size > len(values) else 0)
-        return Curvature(
-            lambda vector: scale * vector + (core @ (vectors @ vector)) @ vectors, size, norm=float(largest)
-        )
+        bends, turns = np.linalg.eigh(root[:, -size:].T @ core @ root[:, -size:])
+        largest = max(np.abs(scale + bends).max(), scale if size > len(bends) else 0)
+        # Eigenvectors of the core in that basis, each as long as the root of its eigenvalue.
+        kept = np.abs(bends) > _NEGLIGIBLE * np.abs(bends).max()
+        mixtures = (core @ root[:, -size:] @ turns[:, kept] / np.sqrt(np.abs(bends[kept]))).T
+        terms = (mixtures @ vectors, np.sign(bends[kept])) if kept.any() else ()
+        return Curvature.diagonal(np.full(size, scale), *terms, norm=float(largest))
 
     def _admitted(self, step: Array, change: Array) -> Array:
         """The change to store for this unit step."""

@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 
 import attrs
 
 from sqpkit.plugin import Array, NonFinite, Point, State, Step, TangentSpace, norm, option
 from sqpkit_plugins.models.violation import violation_change, violation_slope
 from sqpkit_plugins.steps.composite import Composite, dogleg_normal, second_order_correction
+from sqpkit_plugins.steps.primal_dual import PrimalDual
 from sqpkit_plugins.steps.subproblems.cauchy import eigen_point
 
 _FLAT = 1e-8
 _LEAST_NORMAL = 0.2
+_LEAST_COVERED = 0.3
+"""The least share of the Newton step worth taking. Shorter ones can jam against a limit, or crawl."""
+_GOOD_RATIO = 0.75
+_CORRECTION_ROOM = 0.9
 
 
 @attrs.define
 class ByrdOmojokun(Composite):
-    """A dogleg step toward feasibility, then a tangential step, bent to follow the constraints' curvature."""
+    """A dogleg step toward feasibility, then a tangential step, bent to follow the constraints' curvature.
+
+    A large problem with limits first tries primal-dual Newton steps on the sparse KKT matrix.
+    """
 
     name = "byrd-omojokun"
     gives = ("trust-region", "leaves-saddles", "inequalities")
@@ -33,34 +42,64 @@ class ByrdOmojokun(Composite):
         point, radius = state.point, state.radius
         if escape := self._escape(state):
             return escape
+        if point.limits and state.tangent.factorable and (direct := self._direct(state)):
+            return direct
         normal, change = dogleg_normal(point, self.normal_share * radius)
         if point.limits and point.infeasibility > self.run.tol and change < 0:
             with contextlib.suppress(NonFinite):
                 normal, change = _to_valley_floor(point, normal, change)
         rest = radius * math.sqrt(1 - (norm(normal) / radius) ** 2)
-        # On the large-scale path an eigenvector is dear, so it is sought only where the run would stop.
-        eigen = state.kkt <= self.run.tol and state.tangent.lowest[0] < 0
+        eigen = self._at_saddle(state)
         vector = normal + self.tangential(state, normal, rest, eigen=eigen)
         step = Step(vector, "eigen" if eigen else "gradient", normal, change)
-        with contextlib.suppress(NonFinite):
-            self._bend(point, step)
+        self._bend(point, step, lambda trial: second_order_correction(point, step, trial))
         return step
 
-    def _bend(self, point: Point, step: Step) -> None:
+    def _at_saddle(self, state: State) -> bool:
+        # On the large-scale path an eigenvector is dear, so it is sought only where the run would stop.
+        return state.kkt <= self.run.tol and state.tangent.lowest[0] < 0
+
+    def _direct(self, state: State) -> Step | None:
+        """The primal-dual Newton step, unless it is cut so short that only the composite step is safe."""
+        point, tol, last = state.point, self.run.tol, state.verdict
+        if state.kkt <= tol and point.looseness(state.gradient.value) <= tol and self._at_saddle(state):
+            return None
+        try:
+            path = PrimalDual(state, tol)
+        except NonFinite:
+            return None
+        # A radius that holds back a good model is about to grow, so the step's direction need not suit it.
+        growing = path.at_radius and (last is None or (last.accepted and last.ratio > _GOOD_RATIO))
+        if path.covered < _LEAST_COVERED and not growing:
+            return None
+        state.reweigh(path.weight, along=path.step)
+        step = Step(path.step, "newton", None, violation_change(point, path.step))
+        linear = point.c + point.geometry.jacobian @ path.step
+
+        def correct(trial: Point) -> Array:
+            taken = step.vector if step.correction is None else step.vector + step.correction
+            correction = path.correction(trial.stepped_c - linear)
+            return min(1.0, _CORRECTION_ROOM * point.room(taken, correction)) * correction
+
+        self._bend(point, step, correct)
+        return step
+
+    def _bend(self, point: Point, step: Step, correct: Callable[[Point], Array]) -> None:
         """Correct before any sample is drawn: the Lagrangian's Hessian predicts the corrected step."""
         if not len(point.c):
             return
         length, total = norm(step.vector), step.vector
-        trial = point.move(total)
-        for _ in range(self.corrections):
-            correction = second_order_correction(point, step, trial)
-            if not 1e-13 * length < norm(correction) <= 0.5 * length:
-                return
-            total = total + correction
-            closer = point.move(total)
-            if norm(closer.stepped_c) >= norm(trial.stepped_c):
-                return
-            trial, step.correction = closer, total - step.vector
+        with contextlib.suppress(NonFinite):
+            trial = point.move(total)
+            for _ in range(self.corrections):
+                correction = correct(trial)
+                if not 1e-13 * length < norm(correction) <= 0.5 * length:
+                    return
+                total = total + correction
+                closer = point.move(total)
+                if norm(closer.stepped_c) >= norm(trial.stepped_c):
+                    return
+                trial, step.correction = closer, total - step.vector
 
     def _escape(self, state: State) -> Step | None:
         """Where the violation is stationary but not least, a step along its negative curvature."""

@@ -123,7 +123,7 @@ def _central_path(state: State, step: Array, radius: float, weight: float, solve
 def _plus_diagonal(curvature: Curvature, diagonal: Array) -> Curvature:
     if isinstance(curvature.matrix, np.ndarray):
         return curvature + np.diag(diagonal)
-    return curvature + Curvature(diagonal.__mul__, len(diagonal))
+    return curvature + Curvature.diagonal(diagonal)
 
 
 def _cut(box: Box, start: Array, target: Array) -> Array:

@@ -91,5 +91,5 @@ class Newton(StepComputer):
             return tangent, floor
         shift = max(-lowest, floor) - lowest
         dense = tangent.geometry.basis is not None
-        term = Curvature(shift * np.eye(size) if dense else lambda vector: shift * vector, size)
+        term = Curvature(shift * np.eye(size)) if dense else Curvature.diagonal(np.full(size, shift))
         return TangentSpace(tangent.geometry, state.curvature + term), lowest + shift

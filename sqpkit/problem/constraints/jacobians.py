@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqpkit.linalg.arrays import Array, Matrix, is_sparse
+from sqpkit.linalg.compressed import compressed, scaled
 
 Mask: TypeAlias = NDArray[np.bool_]
 
@@ -15,13 +16,6 @@ Mask: TypeAlias = NDArray[np.bool_]
 def columns(matrix: Matrix, kept: Mask) -> Matrix:
     """These columns of the matrix."""
     return matrix if kept.all() else (matrix.tocsr() if is_sparse(matrix) else matrix)[:, kept]
-
-
-def row_lengths(matrix: Matrix) -> Array:
-    """The 2-norm of each row."""
-    if is_sparse(matrix):
-        return np.sqrt(matrix.multiply(matrix) @ np.ones(matrix.shape[1]))
-    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
 
 
 def with_slacks(matrix: Matrix, scale: Array, rows: Mask, entries: Array, *, large: bool) -> Matrix:
@@ -34,8 +28,14 @@ def with_slacks(matrix: Matrix, scale: Array, rows: Mask, entries: Array, *, lar
         return np.concatenate([matrix * scale, slacks], axis=1)
     from scipy import sparse
 
-    scaled = sparse.csr_array(matrix, dtype=float, copy=True)
-    scaled.data *= scale[scaled.indices]
+    old = scaled(compressed(matrix), None, scale)
     if not len(entries):
-        return scaled
-    return sparse.hstack([scaled, sparse.csr_array((entries, at), shape=(count, len(entries)))], format="csr")
+        return old
+    starts = old.indptr.astype(np.int64)
+    starts[1:] += np.cumsum(rows)
+    last, others = starts[1:][rows] - 1, np.ones(starts[-1], dtype=bool)
+    others[last] = False
+    values, indices = np.empty(len(others)), np.empty(len(others), dtype=np.int64)
+    values[others], values[last] = old.data, entries
+    indices[others], indices[last] = old.indices, size + at[1]
+    return sparse.csr_array((values, indices, starts), shape=(count, size + len(entries)))

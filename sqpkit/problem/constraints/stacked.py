@@ -10,6 +10,7 @@ from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import EPSILON, Array, Matrix, densify, is_sparse
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.geometry import DenseGeometry, Geometry
+from sqpkit.linalg.ldl import Orderings
 from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.constraints.scipy_forms import LinearBlock, parse_blocks
 
@@ -63,10 +64,10 @@ class Constraints:
                 total = term + total
         return total
 
-    def factor(self, jacobian: Matrix) -> Geometry:
-        """The geometry of a Jacobian built from these rows."""
+    def factor(self, jacobian: Matrix, orderings: Orderings | None = None, purpose: str = "gram") -> Geometry:
+        """The geometry of a Jacobian built from these rows; if large, in the ordering for ``purpose``."""
         if self.large:
             from sqpkit.linalg.sparse import large_geometry
 
-            return large_geometry(jacobian, self.accuracy)
+            return large_geometry(jacobian, self.accuracy, orderings, purpose)
         return DenseGeometry(jacobian, self.accuracy)

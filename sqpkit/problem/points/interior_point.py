@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from sqpkit.linalg.arrays import Array, Matrix, norm
+from sqpkit.linalg.compressed import row_lengths
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.geometry import Geometry
+from sqpkit.linalg.ldl import Orderings
 from sqpkit.problem.constraints.bounds import Box
-from sqpkit.problem.constraints.jacobians import columns, row_lengths, with_slacks
-from sqpkit.problem.points.kkt_residual import Residual
+from sqpkit.problem.constraints.jacobians import columns, with_slacks
+from sqpkit.problem.points.kkt_residual import Fit, Residual
 from sqpkit.problem.points.point import Point
 from sqpkit.problem.points.slacks_and_barrier import Layout
 
@@ -34,10 +36,20 @@ class InteriorPoint(Point):
     ``warm`` as close to the rows' values as possible.
     """
 
-    def __init__(self, layout: Layout, x: Array, slacks: Array | None = None, *, warm: bool = True) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        x: Array,
+        slacks: Array | None = None,
+        *,
+        warm: bool = True,
+        orderings: Orderings | None = None,
+    ) -> None:
         x.setflags(write=False)
         self.x, self.limits = x, layout.limits
         self._layout, self.constraints, self._geometry = layout, layout.constraints, None
+        self._orderings = Orderings() if orderings is None else orderings
+        self._split: tuple[Array, tuple[Array, Array, Array]] | None = None
         self._values = layout.constraints.values(x)
         if slacks is None:
             slacks = layout.first_slacks(self._values, warm=warm)
@@ -46,7 +58,7 @@ class InteriorPoint(Point):
         self._distances = layout.distances(self._unknowns)
         self.c = self._mismatch(self._unknowns[layout.variables :])
         self.violation = norm(self.c)
-        self.barrier = layout.barrier(self._distances)
+        self.barrier = float(np.sum(layout.barrier_terms(self._distances)))
 
     def _mismatch(self, slacks: Array) -> Array:
         targets = self.constraints.lower.copy()
@@ -84,7 +96,7 @@ class InteriorPoint(Point):
             scale, slacks = np.split(self._scale, [layout.variables])
             jacobian = columns(self._jacobian, layout.free)
             working = with_slacks(jacobian, scale, layout.slacked, -slacks, large=constraints.large)
-            self._geometry = constraints.factor(working)
+            self._geometry = constraints.factor(working, self._orderings)
         return self._geometry
 
     @cached_property
@@ -101,7 +113,9 @@ class InteriorPoint(Point):
         unknowns = layout.clear(self._unknowns + self._scale * step)
         x = self.x.copy()
         x[layout.free] = unknowns[: layout.variables]
-        return InteriorPoint(layout, layout.box.clip(x), unknowns[layout.variables :])
+        return InteriorPoint(
+            layout, layout.box.clip(x), unknowns[layout.variables :], orderings=self._orderings
+        )
 
     def displacement(self, steps: Array) -> Array:
         layout = self._layout
@@ -131,12 +145,47 @@ class InteriorPoint(Point):
         below, above = layout.barrier_slopes(self._distances)
         return (lifted + barrier_weight * (above - below)) * self._scale
 
+    def split(self, gradient: Array, barrier_weight: float) -> tuple[Array, Array, Array]:
+        if not self.constraints.large:
+            return super().split(gradient, barrier_weight)
+        # All three are linear in the weight, so a new weight costs no solve.
+        slope, multipliers, residual = (
+            own + barrier_weight * barrier
+            for own, barrier in zip(self._own_split(gradient), self._barrier_split, strict=True)
+        )
+        return slope, multipliers, residual
+
+    def _own_split(self, gradient: Array) -> tuple[Array, Array, Array]:
+        if self._split is None or not np.array_equal(self._split[0], gradient):
+            self._split = gradient.copy(), super().split(gradient, 0.0)
+        return self._split[1]
+
+    @cached_property
+    def _barrier_split(self) -> tuple[Array, Array, Array]:
+        return super().split(np.zeros(len(self.x)), 1.0)
+
     def lift_curvature(
         self, curvature: Curvature, multipliers: Array, barrier_weight: float, gradient: Array | None = None
     ) -> Curvature:
+        return self._lifted(curvature, self._barrier_bends(multipliers, barrier_weight, gradient))
+
+    def secant_curvature(self, curvature: Curvature, barrier_weight: float, step: Array) -> Curvature:
+        layout, before, move = self._layout, self._distances, self._scale * step
+        after = layout.distances(self._unknowns + move)
+        change = after - before
+        # Over a short way the difference would be lost to rounding, and the second derivative is as good.
+        short = np.abs(change) <= 1e-4 * before
+        excess = (
+            layout.barrier_terms(after)
+            - layout.barrier_terms(before)
+            + layout.barrier_slopes(before) * change
+        )
+        bends = np.where(short, layout.barrier_bends(before), 2 * excess / np.where(short, 1.0, change) ** 2)
+        return self._lifted(curvature, barrier_weight * bends.sum(axis=0))
+
+    def _lifted(self, curvature: Curvature, bends: Array) -> Curvature:
         layout, scale = self._layout, self._scale
-        diagonal = self._barrier_bends(multipliers, barrier_weight, gradient) * scale**2
-        count = layout.variables
+        diagonal, count = bends * scale**2, layout.variables
         if self.constraints.large:
 
             def product(step: Array) -> Array:
@@ -144,7 +193,11 @@ class InteriorPoint(Point):
                 image[:count] += scale[:count] * (curvature @ self.displacement(step))[layout.free]
                 return image
 
-            return Curvature(product, len(scale))
+            return Curvature(
+                product,
+                len(scale),
+                terms=lambda: curvature.terms.lifted(layout.free, scale[:count], diagonal),
+            )
         matrix = np.diag(diagonal)
         matrix[:count, :count] += (
             curvature.dense()[layout.free][:, layout.free] * scale[:count] * scale[:count, None]
@@ -183,13 +236,30 @@ class InteriorPoint(Point):
             np.abs(np.concatenate([self.x - bounds, np.where(slacked, self._values - limits, 0.0)]))
             for bounds, limits in ((box.lower, constraints.lower), (box.upper, constraints.upper))
         )
-        return Residual(constraints, self._jacobian, below, above)
+        return Residual(constraints, self._jacobian, below, above, self._orderings)
 
-    def kkt(self, gradient: Array) -> float:
-        return math.hypot(self._residual.fit(gradient).residual, self.infeasibility)
+    def kkt(self, gradient: Array, against: float | None = None) -> float:
+        if against is not None and self.constraints.large and len(self.c):
+            rough = math.hypot(self._fit(gradient, rough=True).residual, self.infeasibility)
+            if rough <= against or self.infeasibility > against or self._least_residual(gradient) > against:
+                return rough
+        return math.hypot(self._fit(gradient).residual, self.infeasibility)
+
+    def _fit(self, gradient: Array, *, rough: bool = False) -> Fit:
+        return self._residual.fit(gradient, lambda: self._central(gradient), rough=rough)
+
+    def _central(self, gradient: Array) -> Array:
+        """The working multipliers at the barrier weight for which this point is nearest to optimal."""
+        (_, multipliers, residual), (_, shift, push) = self._own_split(gradient), self._barrier_split
+        size = push.dot(push)
+        return multipliers + max(0.0, -residual.dot(push) / size if size else 0.0) * shift
+
+    def _least_residual(self, gradient: Array) -> float:
+        downhill = self.displacement(-self._own_split(gradient)[2])
+        return self._residual.lower_bound(gradient, downhill)
 
     def looseness(self, gradient: Array) -> float:
-        return self._residual.looseness(gradient)
+        return self._residual.looseness(self._fit(gradient, rough=True))
 
     def violation_slope(self, reach: float) -> float:
         box, size = self._layout.box, self.infeasibility
@@ -200,8 +270,8 @@ class InteriorPoint(Point):
         return norm(uphill * np.minimum(free_run, reach)) / size
 
     def exposed(self, gradient: Array, errors: Array) -> Array:
-        return self._residual.exposed(gradient, errors)
+        return self._residual.exposed(self._fit(gradient), gradient, errors)
 
     def multipliers(self, gradient: Array) -> tuple[Array, Array]:
-        fit = self._residual.fit(gradient)
+        fit = self._fit(gradient)
         return fit.rows, fit.bounds

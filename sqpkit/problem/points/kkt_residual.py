@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sqpkit.linalg.arrays import Array, Matrix, is_sparse, norm
+from sqpkit.linalg.compressed import row_lengths
 from sqpkit.linalg.geometry import Geometry
-from sqpkit.problem.constraints.jacobians import Mask, row_lengths, with_slacks
+from sqpkit.linalg.ldl import Orderings
+from sqpkit.problem.constraints.jacobians import Mask, with_slacks
 from sqpkit.problem.constraints.stacked import Constraints
 
 _FAR = 1e100
@@ -56,36 +59,59 @@ class Residual:
     returned is attained, and so never too low.
     """
 
-    def __init__(self, constraints: Constraints, jacobian: Matrix, below: Array, above: Array) -> None:
+    def __init__(
+        self,
+        constraints: Constraints,
+        jacobian: Matrix,
+        below: Array,
+        above: Array,
+        orderings: Orderings | None,
+    ) -> None:
+        self._orderings = orderings
         self._constraints, self._size = constraints, jacobian.shape[1]
         self._jacobian = jacobian.tocsr() if is_sparse(jacobian) else jacobian
         self._below, self._above = np.minimum(below, _FAR), np.minimum(above, _FAR)
         self._sided = self._below != self._above
+        self._inequality = (below + above)[self._size :] > 0
         self._lengths = row_lengths(jacobian)
         self._systems: dict[bytes, _System] = {}
         self._last: tuple[Array, Fit] | None = None
+        self._settled = False
 
-    def fit(self, gradient: Array) -> Fit:
-        """The best multipliers for this objective gradient."""
+    def fit(self, gradient: Array, guess: Callable[[], Array], *, rough: bool = False) -> Fit:
+        """The best multipliers for this objective gradient.
+
+        A large problem starts from the rows' multipliers that ``guess`` gives. With ``rough`` it keeps them,
+        unless better ones are known already.
+        """
         if self._last is None or not np.array_equal(self._last[0], gradient):
+            self._settled = not (self._constraints.large and len(self._lengths))
             if not len(self._lengths):
                 best = self._judge(gradient, np.zeros(0))
             else:
-                best = self._pivot(gradient) if self._constraints.large else self._least(gradient)
+                best = self._least(gradient) if self._settled else self._judge(gradient, guess())
             self._last = gradient.copy(), best
+        if not (rough or self._settled):
+            self._last, self._settled = (self._last[0], self._pivot(gradient, self._last[1])), True
         return self._last[1]
 
-    def looseness(self, gradient: Array) -> float:
+    def lower_bound(self, gradient: Array, direction: Array) -> float:
+        """What no multipliers can beat, by weak duality, given a direction that keeps the equalities."""
+        moves = np.concatenate([direction, np.where(self._inequality, self._jacobian @ direction, 0.0)])
+        shares = moves / np.maximum(self._distances(moves > 0), 1 / _FAR)
+        size = math.hypot(norm(direction), norm(shares))
+        return -gradient.dot(direction) / size if size else 0.0
+
+    def looseness(self, fit: Fit) -> float:
         """The norm, over the limits, of the lesser of the multiplier's size and the distance."""
-        fit = self.fit(gradient)
         return norm(np.minimum(np.abs(np.concatenate([fit.bounds, fit.rows])), self._distances(fit.upper)))
 
-    def exposed(self, gradient: Array, errors: Array) -> Array:
+    def exposed(self, fit: Fit, gradient: Array, errors: Array) -> Array:
         """What the multipliers cannot absorb of each row of ``errors``.
 
         A multiplier whose sign the errors could flip absorbs only as much as it would on its worse side.
         """
-        fit, size = self.fit(gradient), self._size
+        size = self._size
         shifts = np.zeros((len(errors), len(fit.rows)))
         if shifts.size:
             system = self._system(fit.upper)
@@ -116,14 +142,13 @@ class Residual:
             try:
                 sizes = nnls(matrix / lengths, wanted, maxiter=30 * len(line))[0]
             except RuntimeError:
-                return self._pivot(gradient)
+                return self._pivot(gradient, self._judge(gradient, np.zeros(len(self._lengths))))
             np.add.at(rows, line, signs * sizes / lengths)
         return self._judge(gradient, rows[size:])
 
-    def _pivot(self, gradient: Array) -> Fit:
+    def _pivot(self, gradient: Array, best: Fit) -> Fit:
         """Guess each multiplier's side, solve, and swap the sides that came out wrong, while that helps."""
-        upper, best = self._above < self._below, self._judge(gradient, np.zeros(len(self._lengths)))
-        promised = math.inf
+        upper, promised = self._above < self._below, math.inf
         for _ in range(_MOST_SWAPS):
             system = self._system(upper)
             rows = system.multipliers(gradient)
@@ -173,7 +198,9 @@ class Residual:
             matrix = with_slacks(
                 rows, weights, gaps > 0, (gaps * factors)[gaps > 0], large=self._constraints.large
             )
-            self._systems[key] = _System(self._constraints.factor(matrix), weights, kept, factors)
+            self._systems[key] = _System(
+                self._constraints.factor(matrix, self._orderings, "residual"), weights, kept, factors
+            )
         return self._systems[key]
 
 

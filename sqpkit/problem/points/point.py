@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sqpkit.linalg.arrays import Array, norm
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.geometry import Geometry
+from sqpkit.linalg.ldl import Orderings
 from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.constraints.jacobians import columns
 from sqpkit.problem.constraints.stacked import Constraints
@@ -28,7 +29,13 @@ class Point:
     limits = 0
     """How many limits the barrier guards: finite bounds, and finite sides of inequalities."""
 
-    def __init__(self, constraints: Constraints, x: Array, geometry: Geometry | None = None) -> None:
+    def __init__(
+        self,
+        constraints: Constraints,
+        x: Array,
+        geometry: Geometry | None = None,
+        orderings: Orderings | None = None,
+    ) -> None:
         x.setflags(write=False)
         self.x = x
         """The user's variables; read-only."""
@@ -40,12 +47,13 @@ class Point:
         """The norm of `c`."""
         self.constraints = constraints
         self._geometry = geometry
+        self._orderings = Orderings() if orderings is None and constraints.large else orderings
 
     @property
     def geometry(self) -> Geometry:
         """The working Jacobian, factored on first use."""
         if self._geometry is None:
-            self._geometry = self.constraints.factor(self.constraints.jacobian(self.x))
+            self._geometry = self.constraints.factor(self.constraints.jacobian(self.x), self._orderings)
         return self._geometry
 
     @property
@@ -55,7 +63,8 @@ class Point:
 
     def move(self, step: Array) -> Point:
         """The point that a working step leads to."""
-        return Point(self.constraints, self.x + step, self._geometry if self.constraints.linear else None)
+        kept = self._geometry if self.constraints.linear else None
+        return Point(self.constraints, self.x + step, kept, self._orderings)
 
     def displacement(self, steps: Array) -> Array:
         """The change in the user's variables that a working step (or each row) makes."""
@@ -68,7 +77,7 @@ class Point:
 
     def geometry_of(self, entries: NDArray[np.bool_]) -> Geometry:
         """The geometry of these columns of the working Jacobian, for steps that hold the other entries."""
-        return self.constraints.factor(columns(self.geometry.jacobian, entries))
+        return self.constraints.factor(columns(self.geometry.jacobian, entries), self._orderings, "held")
 
     def room(self, start: Array, direction: Array) -> float:
         """The largest t for which the working step ``start + t * direction`` keeps clear of the limits."""
@@ -77,6 +86,15 @@ class Point:
     def lift(self, gradient: Array, barrier_weight: float = 0.0) -> Array:
         """The working gradient for an objective gradient (or one for each row), barrier terms included."""
         return gradient
+
+    def split(self, gradient: Array, barrier_weight: float) -> tuple[Array, Array, Array]:
+        """The working gradient, its least-squares multipliers, and its part in the null space."""
+        slope = self.lift(gradient, barrier_weight)
+        return slope, *self.geometry.split(slope)
+
+    def secant_curvature(self, curvature: Curvature, barrier_weight: float, step: Array) -> Curvature:
+        """Like `lift_curvature`, but with a quadratic model of the barrier that is exact at ``step``."""
+        return curvature
 
     def lift_curvature(
         self, curvature: Curvature, multipliers: Array, barrier_weight: float, gradient: Array | None = None
@@ -95,8 +113,12 @@ class Point:
         """The constraints' share of the Lagrangian Hessian in the user's variables; None stands for zero."""
         return self.constraints.curvature(self.x, multipliers)
 
-    def kkt(self, gradient: Array) -> float:
-        """The KKT residual of the user's problem, were this the objective gradient."""
+    def kkt(self, gradient: Array, against: float | None = None) -> float:
+        """The KKT residual of the user's problem, were this the objective gradient.
+
+        If it is only to be compared ``against`` a tolerance, a large problem with limits may save the work of
+        finding the best multipliers: the answer is then too high, but on the right side of the tolerance.
+        """
         return math.hypot(norm(self.geometry.project(gradient)), self.violation)
 
     def looseness(self, gradient: Array) -> float:

@@ -61,10 +61,10 @@ class Layout:
         margins = np.minimum(margins, upper / 4 - lower / 4)
         return np.clip(values, lower + margins[0], upper - margins[1])
 
-    def barrier(self, distances: Array) -> float:
+    def barrier_terms(self, distances: Array) -> Array:
         """Minus the logarithm near a limit, fading smoothly to zero, so that it drives nothing far."""
         share = np.minimum(distances / self._range, 1.0)
-        return float(np.sum((1 - share) * (share - 3) / 2 - np.log(share)))
+        return (1 - share) * (share - 3) / 2 - np.log(share)
 
     def barrier_slopes(self, distances: Array) -> Array:
         """How fast each barrier term falls with its distance."""

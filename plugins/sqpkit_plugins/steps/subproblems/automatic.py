@@ -15,7 +15,7 @@ class Automatic(SubproblemSolver):
     name = "automatic"
     gives = ("global if dense",)
 
-    large: SubproblemSolver = choice("subproblem", "steihaug", "The solver on the large-scale path.")
+    large: SubproblemSolver = choice("subproblem", "direct", "The solver on the large-scale path.")
 
     def solve(self, tangent: TangentSpace, gradient: Array, radius: float) -> Array:
         if tangent.geometry.basis is None:

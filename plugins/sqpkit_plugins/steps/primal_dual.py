@@ -1,0 +1,150 @@
+"""The step of a large problem with limits: primal-dual Newton iterations on the barrier problem's model.
+
+The model keeps the barrier's logarithm, and only the objective and the constraints are expanded. A Newton
+iteration on it costs one factorisation and no evaluations, a third of what a new iterate does. The iterations
+are Mehrotra's (Nocedal and Wright, algorithms 14.3 and 16.4).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sqpkit.plugin import Array, State, TangentSpace, norm
+from sqpkit_plugins.steps.subproblems.cauchy import to_boundary
+
+_MOST_ITERATIONS = 8
+_INSIDE = 0.95
+"""The share of the way to zero that an iteration may take a gap or a dual."""
+_WHOLE, _NEAR = 0.9, 3.0
+"""The model is solved after so long a step, if the complementarity is within this factor of its goal."""
+_LEAST_GOAL = 2e-3
+"""One step leaves 0.005 of a gap, so it cannot cut the complementarity to much under that share."""
+_MOST_REMOVED = 0.99
+"""For the same reason, steps that a limit cuts short do not pursue the last of the violation."""
+_NEGLIGIBLE = 1e-3
+"""Violation under this share of tol stays. A row that pins a variable to its bound would take it there."""
+_LEAST_DUAL = 0.2
+_BLOCKED = 0.3
+_SHIFT_KEPT = 0.25
+_NO_LIMIT, _ON_LIMIT = 1e50, 1e-8
+
+
+class _Direction(NamedTuple):
+    step: Array
+    gaps: Array
+    duals: Array
+    primal_reach: float
+    dual_reach: float
+
+
+class PrimalDual:
+    """Follows the model's central path from the iterate, toward the state's barrier weight.
+
+    For gaps s(p) to the limits and the weight mu, the model is
+    ``slope @ p + p @ H @ p / 2 - mu * sum(log(s / s0) - (s - s0) / s0)`` subject to ``c + G @ p == 0``.
+    """
+
+    def __init__(self, state: State, tol: float) -> None:
+        point, size = state.point, len(state.slope)
+        assert state.model is not None
+        self._state = state
+        self._smooth = TangentSpace(point.geometry, point.lift_curvature(state.model, state.multipliers, 0.0))
+        room = np.concatenate([-point.allowed.lower, point.allowed.upper])
+        limits = np.flatnonzero(room < _NO_LIMIT)
+        self._entry, self._sign = limits % size, np.where(limits < size, 1.0, -1.0)
+        self._gaps = np.where(room[limits] > 0, room[limits], _ON_LIMIT)
+        central = state.barrier_weight / self._gaps
+        # The residual stands for the slope: they differ by a constant wherever the constraints hold.
+        self._slope = state.residual + self._spread(self._sign * central)
+        # A near limit holds against what pulls toward it, and a far one takes a part, as in the KKT residual.
+        held = self._sign * state.residual[self._entry] / (1 + self._gaps**2)
+        self._duals = np.maximum(central + held, _LEAST_DUAL * central)
+        least = _NEGLIGIBLE * tol / math.sqrt(max(1, len(point.c)))
+        self._violation = np.where(np.abs(point.c) > least, point.c, 0.0)
+        self.step = np.zeros(size)
+        self.covered = 0.0
+        """The share of the way that `step` goes; by that share it reduces the violation."""
+        self.at_radius = False
+        """Whether the trust region ended the path."""
+        self.weight = state.barrier_weight
+        """The barrier weight that `step` aims at: the state's, or more if the path did not get there."""
+        if len(limits):
+            self._follow()
+            self.step = point.allowed.clip(self.step)
+
+    def correction(self, departure: Array) -> Array:
+        """The step that undoes a ``departure`` of the constraints at the least cost to the model."""
+        return self._factors.precondition(np.zeros_like(self.step), departure)
+
+    def _follow(self) -> None:
+        state, shift, restarted = self._state, 0.0, False
+        goal = max(state.barrier_weight, _LEAST_GOAL * self._complementarity())
+        for _ in range(_MOST_ITERATIONS):
+            self._factors = self._smooth.factor(self._spread(self._duals / self._gaps), _SHIFT_KEPT * shift)
+            shift, now = self._factors.shift, self._complementarity()
+            gradient, values = self._linearised()
+            predictor = self._newton(gradient, values, goal / self._gaps, rough=True)
+            if predictor.primal_reach < _BLOCKED and not restarted and (gain := self._gain(predictor)) > now:
+                # The duals are too small for the limits to bend the step. Each gets its share of the gain.
+                self._duals, restarted = np.maximum(self._duals, gain / self._gaps), True
+                continue
+            primal, dual = min(1.0, predictor.primal_reach), min(1.0, predictor.dual_reach)
+            then = (self._gaps + primal * predictor.gaps) @ (self._duals + dual * predictor.duals)
+            target = max(goal, now * min(1.0, then / len(self._gaps) / now) ** 3)
+            self.weight = target if target > goal else state.barrier_weight
+            products = target - min(primal, dual) * predictor.gaps * predictor.duals
+            share = self._advance(self._newton(gradient, values, products / self._gaps, rough=False))
+            if self.at_radius or (share >= _WHOLE and self._complementarity() <= _NEAR * goal):
+                return
+
+    def _linearised(self) -> tuple[Array, Array]:
+        """The model's gradient without the barrier's, and what is left to remove of the violation."""
+        if not self.covered:
+            return self._slope, self._violation
+        removed = self._smooth.geometry.jacobian @ self.step
+        values = max(self.covered, _MOST_REMOVED) * self._violation + removed
+        return self._slope + self._smooth.curvature @ self.step, values
+
+    def _newton(self, gradient: Array, values: Array, wanted: Array, *, rough: bool) -> _Direction:
+        """The direction toward the duals ``wanted`` (Nocedal and Wright, equation 16.62)."""
+        factors, gradient = self._factors, gradient - self._spread(self._sign * wanted)
+        if factors.exact:
+            step = factors.precondition(gradient, values) if rough else factors.solve(gradient, values)
+        else:
+            step = factors.solve(gradient, values, 0.1 if rough else 0.01)
+        gaps = self._sign * step[self._entry]
+        duals = wanted - self._duals * (1 + gaps / self._gaps)
+        return _Direction(step, gaps, duals, _reach(self._gaps, gaps), _reach(self._duals, duals))
+
+    def _advance(self, direction: _Direction) -> float:
+        """Move along the direction, and return the share of it that was taken."""
+        radius, share = self._state.radius, min(1.0, _INSIDE * direction.primal_reach)
+        ahead = self.step + share * direction.step
+        if norm(ahead) > radius:
+            ahead, self.at_radius = to_boundary(self.step, direction.step, radius), True
+            share = norm(ahead - self.step) / norm(direction.step)
+        self.step, self._gaps = ahead, self._gaps + share * direction.gaps
+        self._duals = self._duals + min(1.0, _INSIDE * direction.dual_reach) * direction.duals
+        self.covered += share * (1 - self.covered)
+        return share
+
+    def _gain(self, direction: _Direction) -> float:
+        """The squared Newton decrement, for each limit."""
+        bend = direction.step @ (self._smooth.curvature @ direction.step)
+        return abs(bend + direction.gaps**2 @ (self._duals / self._gaps)) / len(self._gaps)
+
+    def _complementarity(self) -> float:
+        return float(self._gaps @ self._duals) / len(self._gaps)
+
+    def _spread(self, values: Array) -> Array:
+        """For each entry of a step, the sum over its limits."""
+        return np.bincount(self._entry, values, len(self._state.slope)).astype(float, copy=False)
+
+
+def _reach(values: Array, changes: Array) -> float:
+    """The multiple of ``changes`` at which the first of the positive ``values`` is zero."""
+    fastest = -float((changes / values).min())
+    return 1 / fastest if fastest > 0 else math.inf

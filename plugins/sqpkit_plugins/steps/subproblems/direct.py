@@ -1,0 +1,67 @@
+"""The trust-region subproblem of a large problem, from a factorisation of its KKT matrix."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from sqpkit.plugin import Array, SubproblemSolver, TangentSpace, norm, option
+from sqpkit_plugins.steps.subproblems.exact import exact_step
+from sqpkit_plugins.steps.subproblems.steihaug import Steihaug
+
+_BASIS = 8
+_REFACTOR = 4.0
+"""The factors follow the trust region's multiplier once it is this multiple of the curvature they hold."""
+
+
+@attrs.define
+class Direct(SubproblemSolver):
+    """Newton's step from a sparse LDL' factorisation, which also preconditions where that step will not do.
+
+    The model is minimised exactly over a subspace, which grows by the solution of the KKT system for the
+    remaining gradient (Davidson's method). Inside the radius this equals preconditioned conjugate gradients,
+    and so ends at once if the factors are the model's own. Where no entry is known, it is `steihaug`.
+    """
+
+    name = "direct"
+
+    tolerance: float = option(
+        1e-2, "Stop when the preconditioned gradient has shrunk by this factor.", above=0, below=1
+    )
+    most: int = option(200, "The most iterations.", at_least=1)
+
+    def solve(self, tangent: TangentSpace, gradient: Array, radius: float) -> Array:
+        if not (tangent.factorable and gradient.any()):
+            return Steihaug(self.tolerance, self.most).solve(tangent, gradient, radius)
+        project, factors = tangent.geometry.project, tangent.factor()
+        direction = project((factors.solve if factors.exact else factors.precondition)(gradient))
+        if factors.exact and not factors.shift and norm(direction) <= radius:
+            return direction
+        basis, images = np.empty((2, _BASIS, len(gradient)))
+        count, previous, step = 0, np.zeros(0), np.zeros(0)
+        for _ in range(self.most):
+            size = norm(direction)
+            for _ in range(2):
+                direction = direction - basis[:count] @ direction @ basis[:count]
+            if not norm(direction) > 1e-8 * size:
+                break
+            basis[count] = direction / norm(direction)
+            images[count] = tangent.curvature @ basis[count]
+            count += 1
+            known, slopes = basis[:count], basis[:count] @ gradient
+            reduced = known @ images[:count].T
+            previous, step = np.append(step, 0), exact_step(*np.linalg.eigh(reduced), slopes, radius)
+            if not step.any():
+                break
+            bend = float(step @ reduced @ step)
+            multiplier = max(0.0, -float(bend + slopes @ step) / float(step @ step))
+            remaining = gradient + step @ images[:count] + multiplier * step @ known
+            if multiplier > _REFACTOR * max(factors.shift, abs(bend) / float(step @ step)):
+                factors = tangent.factor(shift=multiplier)
+            direction = project(factors.precondition(remaining))
+            if -direction.dot(remaining) <= self.tolerance**2 * -slopes.dot(step):
+                break
+            if count == _BASIS:
+                kept = np.linalg.qr(np.array([step, previous]).T)[0].T
+                basis[:2], images[:2], step, count = kept @ basis, kept @ images, kept @ step, 2
+        return step @ basis[:count]
