@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import Array, Matrix
 from sqpkit.linalg.lanczos import generic_vector
+from sqpkit.problem.adapters.detached import GraphCheck
 from sqpkit.problem.adapters.libraries import Function, Library, check_precision
 
 _LARGEST_DENSE_HESSIAN = 300
@@ -40,8 +41,15 @@ class Differentiated:
         self._product = library.compiled(transforms.grad(lambda x, weights, v: pulled(x, weights) @ v))
         self._pattern = None if sparsity is None else _Pattern(sparsity)
         self._shape: tuple[int, int] | None = None
+        self._graph = GraphCheck("row {} of the constraint")
 
     def jacobian(self, x: Array) -> Matrix:
+        jacobian = self._jacobian(x)
+        if not self._graph.passed:
+            self._graph.test(x, jacobian, self.values, self._jacobian)
+        return jacobian
+
+    def _jacobian(self, x: Array) -> Matrix:
         """By a reverse pass for each row, or with a pattern by a pass for each group of rows or columns."""
         if self._shape is None or self._shape[1] != len(x):
             self._shape = len(self.values(x)), len(x)

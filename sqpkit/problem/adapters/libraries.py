@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import re
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from types import ModuleType
@@ -15,6 +17,9 @@ from sqpkit.linalg.arrays import Array, is_sparse
 from sqpkit.problem.objective.containers import each
 
 Function = Callable[..., Any]
+
+_TRAINING = "random operation|with_noise|batch norm|when training|mutate a captured tensor"
+_DETACHED = r"\.item\(\)|accessing `data`|access data pointer|call numpy\(\)"
 
 
 class Library(ABC):
@@ -87,7 +92,9 @@ class Torch(Library):
                 # The transforms differentiate all the same; no graph is kept for a model's own parameters.
                 with torch.no_grad():
                     return as_numpy(function(*each(arguments, tensor)))
-            except RuntimeError as error:
+            except (RuntimeError, ValueError) as error:
+                if cause := _cause(error, torch):
+                    raise ProblemError(cause) from error
                 if "double" in str(error).lower():
                     error.add_note(
                         "sqpkit passes float64 tensors: call .double() on the modules and tensors you use."
@@ -95,6 +102,25 @@ class Torch(Library):
                 raise
 
         return call
+
+
+def _cause(error: Exception, torch: ModuleType) -> str | None:
+    """What a user did to get this error from inside PyTorch's transforms, where that is known."""
+    if re.search(_TRAINING, str(error), re.IGNORECASE):
+        owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+        modules = [owner for owner in owners if isinstance(owner, torch.nn.Module)]
+        if modules and modules[-1].training:
+            return (
+                f"the PyTorch module {type(modules[-1]).__name__} is in training mode, in which it draws "
+                "random numbers or updates its statistics. Call .eval() on the model first"
+            )
+    if re.search(_DETACHED, str(error)):
+        return (
+            "the function takes a tensor's numbers out of PyTorch, which detaches the graph. Do not use "
+            ".item(), .numpy(), float() or torch.tensor([...]) on what depends on x; join results with "
+            "torch.stack"
+        )
+    return None
 
 
 def as_numpy(table: Any) -> Any:

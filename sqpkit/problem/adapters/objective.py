@@ -9,6 +9,7 @@ import numpy as np
 
 from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import Array
+from sqpkit.problem.adapters.detached import GraphCheck
 from sqpkit.problem.adapters.libraries import Function, Library, as_numpy, check_precision
 from sqpkit.problem.objective.containers import each, tables
 
@@ -33,12 +34,32 @@ def batch_functions(library: Library, loss: Function) -> tuple[Function, Functio
         return transforms.grad(total)(x, *rest) @ vector
 
     values = transforms.vmap(one, (None, 0, None))
+    value = _per_sample(library, values)
     return (
-        _per_sample(library, values),
-        _per_sample(library, transforms.vmap(transforms.grad(one), (None, 0, None))),
+        value,
+        _checked(value, _per_sample(library, transforms.vmap(transforms.grad(one), (None, 0, None)))),
         _mean(library, transforms.jacrev(transforms.grad(total)), vectors=1),
         _mean(library, transforms.grad(slope), vectors=2),
     )
+
+
+def _checked(value: Function, gradient: Function) -> Function:
+    """A loss with a detached graph would pass for solved at the start."""
+    graph = GraphCheck("the loss")
+
+    def call(x: Array, *rest: Any) -> Array:
+        gradients = gradient(x, *rest)
+        if not graph.passed:
+            # As one row: any sample's gradient proves the graph.
+            graph.test(
+                x,
+                gradients.reshape(1, -1),
+                lambda point: value(point, *rest).sum(keepdims=True),
+                lambda point: gradient(point, *rest).reshape(1, -1),
+            )
+        return gradients
+
+    return call
 
 
 def _per_sample(library: Library, function: Function) -> Function:

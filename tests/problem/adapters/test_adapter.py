@@ -150,3 +150,46 @@ def test_a_missing_library_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax", None)
     with pytest.raises(sqpkit.MissingExtra, match=r"sqpkit\[jax\]"):
         from_jax.constraint(lambda x: x)
+
+
+def cut(library, x):
+    return x.detach() if library.adapter is from_torch else pytest.importorskip("jax").lax.stop_gradient(x)
+
+
+@pytest.mark.parametrize("sparsity", [None, np.eye(2)])
+def test_a_detached_row_of_a_constraint_is_named(library, sparsity):
+    rows = library.adapter.constraint(lambda x: [x[0] - 1, cut(library, x)[1] - 1], sparsity=sparsity)
+    with pytest.raises(sqpkit.ProblemError, match=r"row 1 of the constraint .* detached"):
+        sqpkit.minimize(lambda x: x @ x, [3.0, 2.0], constraints=rows)
+
+
+def test_a_detached_loss_does_not_pass_for_solved(library):
+    loss = library.adapter.finite_sum(lambda x, row: ((cut(library, x) - row) ** 2).sum(), data=FEATURES)
+    with pytest.raises(sqpkit.ProblemError, match=r"the loss .* detached"):
+        sqpkit.minimize(loss, X)
+
+
+def test_a_derivative_that_is_rightly_zero_is_no_error(library):
+    where = library.xp.where
+    kink = lambda x: where(x[0] > 0, x[0], 0.0) + where(x[0] < 0, 2 * x[0], 0.0)  # noqa: E731
+    rows = library.adapter.constraint(lambda x: [x @ x, x[0] ** 3, kink(x), where(x[1] > 1, x[1], 1.0)])
+    np.testing.assert_array_equal(rows.jac(np.zeros(2)), np.zeros((4, 2)))
+
+
+@pytest.mark.parametrize(("layer", "arguments"), [("Dropout", ()), ("BatchNorm1d", (4,))])
+def test_a_module_in_training_mode_is_named(layer, arguments):
+    module = getattr(pytest.importorskip("torch").nn, layer)(*arguments).double()
+    loss = from_torch.finite_sum(lambda x, row: (module((x - row)[None]) ** 2).sum(), data=FEATURES)
+    limit = lambda: from_torch.constraint(lambda x: module(x[None]).sum())  # noqa: E731
+    for call in (lambda: sqpkit.minimize(loss, X), lambda: sqpkit.minimize(np.sum, X, constraints=limit())):
+        with pytest.raises(sqpkit.ProblemError, match=rf"{layer} is in training mode.*\.eval\(\)"):
+            call()
+    module.eval()
+    assert sqpkit.minimize(loss, X, constraints=limit()).success
+
+
+def test_leaving_pytorch_inside_a_loss_is_explained():
+    pytest.importorskip("torch")
+    loss = from_torch.finite_sum(lambda x, row: x.sum() * (x @ row).item(), data=FEATURES)
+    with pytest.raises(sqpkit.ProblemError, match="detaches the graph"):
+        sqpkit.minimize(loss, X)
