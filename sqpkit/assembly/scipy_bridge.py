@@ -35,7 +35,9 @@ def _relay(callback: Callable[..., Any]) -> Callable[[Iterate], None]:
 
     def described(state: Iterate) -> Any:
         columns = {column: getattr(state, column) for column in COLUMNS}
-        return OptimizeResult(x=state.x, optimality=state.kkt, tr_radius=state.radius, **columns)
+        return OptimizeResult(
+            x=state.x, niter=state.nit, optimality=state.kkt, tr_radius=state.radius, **columns
+        )
 
     def with_state(state: Iterate) -> None:
         if callback(state.x, described(state)):

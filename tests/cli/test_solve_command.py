@@ -36,6 +36,13 @@ def test_it_is_the_run_that_python_gives(cli):
     assert shown == json.loads(result.to_json())
 
 
+def test_workers_give_the_same_run(cli, mine):
+    line = "mine.py:problem --seed 0 --no-progress"
+    assert result_of(cli, f"{line} --workers 2")["x"] == result_of(cli, line)["x"]
+    code, _, error = cli(f"solve {line} --workers many")
+    assert (code, "--workers must be a whole number" in error) == (2, True)
+
+
 def test_a_plugin_by_flag_and_by_file(cli, mine):
     Path("variant.toml").write_text('plugins = "mine.py"\nhessian = { name = "multiple", factor = 2 }')
     for method in ("--plugin mine.py --set hessian=multiple --set hessian.factor=2", "-m variant.toml"):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import io
+import os
 import pickle
 import random
 import sys
 import sysconfig
 from collections.abc import Callable
-from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -27,11 +28,12 @@ class _Packer(cloudpickle.Pickler):
     A worker may be unable to import that file, and would miss what was changed in it since.
     """
 
-    def __init__(self, file: io.BytesIO, goes_by_value: Callable[[ModuleType], bool]) -> None:
+    def __init__(self, file: io.BytesIO, goes_by_value: Callable[[str], bool]) -> None:
         super().__init__(file)
         self.generators: list[Any] = []
         self.packages: set[str] = set()
         self.by_value: list[ModuleType] = []
+        self._met: set[str] = set()
         self._goes_by_value = goes_by_value
 
     def reducer_override(self, thing: Any) -> Any:
@@ -39,26 +41,42 @@ class _Packer(cloudpickle.Pickler):
             self.generators.append(thing)
         elif isinstance(thing, ModuleType | FunctionType | type):
             name = thing.__name__ if isinstance(thing, ModuleType) else str(thing.__module__)
-            if (top := name.partition(".")[0]) not in self.packages:
-                self.packages.add(top)
-                module = sys.modules.get(top)
-                chosen = top in cloudpickle.list_registry_pickle_by_value()
-                if module and not chosen and _is_lone_file(module) and self._goes_by_value(module):
+            if name not in self._met:
+                self._met.add(name)
+                self.packages.add(name.partition(".")[0])
+                module = sys.modules.get(name)
+                chosen = name in cloudpickle.list_registry_pickle_by_value()
+                if module and not chosen and _is_own_code(module) and self._goes_by_value(name):
                     cloudpickle.register_pickle_by_value(module)
                     self.by_value.append(module)
         return super().reducer_override(thing)
 
 
-def _is_lone_file(module: ModuleType) -> bool:
-    file = getattr(module, "__file__", None) or ""
-    installed = file.startswith(_INSTALLED) or {"site-packages", "dist-packages"} & set(Path(file).parts)
-    return file.endswith(".py") and not installed and not hasattr(module, "__path__")
+def _is_own_code(module: ModuleType) -> bool:
+    """Whether it is Python source that is not installed, or was made at run time."""
+    if (file := getattr(module, "__file__", None)) is None:
+        return getattr(module, "__spec__", None) is None and module.__name__.isidentifier()
+    installed = file.startswith(_INSTALLED) or {"site-packages", "dist-packages"} & set(file.split(os.sep))
+    return file.endswith(".py") and not installed
+
+
+def _is_lone(name: str) -> bool:
+    """Whether a module is part of no package that a worker could import."""
+    package = sys.modules.get(name.partition(".")[0])
+    return not (getattr(package, "__file__", None) or "").endswith("__init__.py") or _is_hidden(name)
+
+
+@functools.cache
+def _is_hidden(name: str) -> bool:
+    """Whether a new process would fail to find a module's top-level package."""
+    top = name.partition(".")[0]
+    return not any(finder.find_spec(top, None) for finder in sys.meta_path if hasattr(finder, "find_spec"))
 
 
 def pack(thing: Any, what: str) -> bytes:
     """A pickle of ``thing``, followed by one of its generators and of the names of its packages."""
     # If a file holds something that cannot be pickled, a worker may still be able to import it.
-    for goes_by_value in (lambda module: True, lambda module: module.__spec__ is None):
+    for goes_by_value in (_is_lone, _is_hidden):
         packer = _Packer(file := io.BytesIO(), goes_by_value)
         try:
             packer.dump(thing)

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import os
 import queue
 import signal
+import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import loky
+from loky.backend import get_context
+from loky.backend.utils import kill_process_tree
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_IDLE_SECONDS = 300
-"""After so long without work a process leaves, as its parent may have been killed. It returns on demand."""
 
 
 class WorkerDied(Exception):
@@ -24,57 +24,74 @@ class WorkerDied(Exception):
 
 
 class Processes(Executor):
-    """A pool in which a death fails one task. A shared pool would fail all, so each process has its own."""
+    """A pool in which a death fails one task, where the usual pools fail all and cannot go on.
+
+    loky starts the processes without running the caller's script again, so it needs no ``__main__`` guard.
+    """
 
     def __init__(self, count: int) -> None:
         share = str(max(1, loky.cpu_count() // count))
         self._environment = {name: os.environ.get(name, share) for name in _THREAD_COUNTS}
         self._threads = ThreadPoolExecutor(count)
         self._lock, self._closed = threading.Lock(), False
-        self._pools: list[Any] = []
+        self._processes: dict[Any, Any] = {}
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for _ in range(count):
             self._idle.put(self._started())
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return self._threads.submit(self._run, fn, *args, **kwargs)
+        return self._threads.submit(self._run, (fn, args, kwargs))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """End the processes, also in mid-call."""
+        """End the processes and the programs they have started, also in mid-call."""
         with self._lock:
             self._closed = True
         self._threads.shutdown(wait=False, cancel_futures=True)
-        for pool in self._pools:
-            pool.shutdown(kill_workers=True)
+        for process in self._processes.values():
+            kill_process_tree(process)
 
-    def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        pool = self._idle.get()
+    def _run(self, job: tuple[Any, ...]) -> Any:
+        pipe = self._idle.get()
         try:
-            return pool.submit(function, *args, **kwargs).result()
-        except BrokenExecutor:
+            pipe.send(job)
+            result, error = pipe.recv()
+        except (EOFError, OSError):
             with self._lock:
                 if not self._closed:
-                    self._pools.remove(pool)
-                    pool = self._started()
+                    kill_process_tree(self._processes.pop(pipe))
+                    pipe = self._started()
             raise WorkerDied from None
         finally:
-            self._idle.put(pool)
+            self._idle.put(pipe)
+        if error is not None:
+            raise error
+        return result
 
     def _started(self) -> Any:
-        # Ctrl-C reaches the whole process group, and the parent decides what becomes of the run.
-        pool = loky.ProcessPoolExecutor(
-            1,
-            timeout=_IDLE_SECONDS,
-            env=self._environment,
-            initializer=signal.signal,
-            initargs=(signal.SIGINT, signal.SIG_IGN),
-        )
-        self._pools.append(pool)
-        # All processes start now and together, and not each with its first task.
-        with contextlib.suppress(BrokenExecutor):
-            pool.submit(_load)
-        return pool
+        """The pipe to a new process."""
+        context = get_context("loky")
+        pipe, far_end = context.Pipe()
+        with far_end:
+            process = context.Process(target=_serve, args=(far_end,), env=self._environment)
+            process.start()
+        self._processes[pipe] = process
+        return pipe
 
 
-def _load() -> None:
-    importlib.import_module("sqpkit.problem.workers.remote")
+def _serve(pipe: Any) -> None:
+    """A process's life, which ends with its parent's at the latest."""
+    # Ctrl-C reaches the whole process group, and the parent decides what becomes of the run.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with contextlib.suppress(OSError):
+        # A program that the simulator starts must not hold the pipe open.
+        os.set_inheritable(pipe.fileno(), False)
+    with contextlib.suppress(EOFError, OSError):
+        while True:
+            function, args, kwargs = pipe.recv()
+            answer: tuple[Any, Exception | None]
+            try:
+                answer = function(*args, **kwargs), None
+            except Exception as error:
+                answer = None, error
+            sys.stdout.flush()
+            pipe.send(answer)

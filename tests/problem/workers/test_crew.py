@@ -4,7 +4,7 @@ import itertools
 import os
 import random
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import loky
 import numpy as np
@@ -156,7 +156,7 @@ def dying_once(flag):
 @pytest.mark.parametrize("own", [False, True])
 def test_a_dead_worker_changes_nothing(own, tmp_path):
     objective = dying_once(tmp_path / "died")
-    with ProcessPoolExecutor(1) as executor, pytest.warns(RuntimeWarning, match="a worker died"):
+    with loky.ProcessPoolExecutor(1) as executor, pytest.warns(RuntimeWarning, match="a worker died"):
         result = solved(objective, executor if own else 2)
     assert result.to_json() == solved(objective, None).to_json()
 
