@@ -20,6 +20,7 @@ _CALLERS = {
         "inputs",
         "constraints.scipy_forms",
         "objective.batch_functions",
+        "objective.batch_outputs",
         "objective.black_box",
         "objective.containers",
         "objective.expectation",

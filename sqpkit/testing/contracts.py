@@ -134,7 +134,9 @@ def _trials(kind: str, component: Component, host: Variant | None) -> Iterator[t
 def _run(parts: Parts, kind: str, cls: type[Component], problem: Problem) -> list[Any]:
     variant = Watched(parts, kind, cls, problem)
     iterations = _EXACT_ITERATIONS if problem.name == EXACT else _ITERATIONS
-    result = solve(problem, variant, tol=1e-2, seed=0, max_iter=iterations, max_samples=_SAMPLES)
+    result = solve(
+        problem, variant, tol=1e-2, seed=0, max_iter=iterations, max_samples=_SAMPLES, progress=False
+    )
     if result.error is not None:
         raise result.error
     if variant.latest and kind in CASES:

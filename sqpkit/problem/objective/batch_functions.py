@@ -13,8 +13,8 @@ import numpy as np
 from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import Array, all_finite, is_sparse
 from sqpkit.linalg.curvature import Curvature
-from sqpkit.problem.inputs import as_curvature, as_floats, non_finite, not_given, precision_of, wrong_shape
-from sqpkit.problem.objective.batch import Batch
+from sqpkit.problem.inputs import as_curvature, non_finite, not_given, precision_of
+from sqpkit.problem.objective.batch_outputs import AXES, changed_form, group_sums, read
 from sqpkit.problem.objective.containers import copied, has_rows, rows_of, same
 from sqpkit.problem.objective.losses import Retries
 from sqpkit.problem.objective.lost_rows import Call, LostRows, Spare
@@ -29,7 +29,6 @@ _MOST_ROWS = 2**14
 MOST_ENTRIES = 2**20
 _AMPLE_ROWS = 2**11
 _WATCHED_POINTS = 3
-_AXES = {"value": 0, "grad": 1, "hess": 2, "hessp": 1}
 _ORDERS: dict[str, Order] = {"value": 0, "grad": 1, "hess": 2, "hessp": 2}
 
 Vectors = tuple[Array, ...]
@@ -76,8 +75,8 @@ class BatchSource(Source):
         self._width = dimension
         self._per_sample: dict[str, bool] = {}
         self._names = ("value", "grad", "hess" if functions.hess else "hessp")
-        self._watched: dict[str, set[bytes]] = {name: set() for name in _AXES}
-        self._shapes = {name: (dimension,) * axes for name, axes in _AXES.items()}
+        self._watched: dict[str, set[bytes]] = {name: set() for name in AXES}
+        self._shapes = {name: (dimension,) * axes for name, axes in AXES.items()}
         self._changes_batch: set[str] = set()
         self._has_rows: bool | None = None
         self._retries = Retries(tally)
@@ -95,7 +94,7 @@ class BatchSource(Source):
         return self._chunk(self._names[order])
 
     def _chunk(self, name: str) -> int:
-        result = self.dimension ** _AXES[name] if self._per_sample.get(name, True) else 1
+        result = self.dimension ** AXES[name] if self._per_sample.get(name, True) else 1
         rows = MOST_ENTRIES // max(result, self._width)
         # A smaller chunk stays in the processor's cache, which pays as long as calls remain few.
         return max(1, min(_MOST_ROWS, rows, max(rows // 4, _AMPLE_ROWS)))
@@ -176,7 +175,7 @@ class BatchSource(Source):
     def batch_curvature(self, x: Array, batches: Batches, size: int) -> Curvature:
         """The mean Hessian over a fixed batch: by products if there is hessp, else from hess's matrices."""
         if self._functions.hessp is not None:
-            chunks = _with_spares(batches)
+            chunks = with_spares(batches)
 
             def product(vector: Array) -> Array:
                 sums = (
@@ -270,8 +269,8 @@ class BatchSource(Source):
         else:
             array, per_sample = self._read(name, output, rows)
         if count > 1 and not per_sample:
-            raise _changed_form(name)
-        sums = _group_sums(array, per_sample, size, count)
+            raise changed_form(name)
+        sums = group_sums(array, per_sample, size, count)
         if not spares and all_finite(sums):
             return sums
         return self._mended(name, vectors, batch, (array, per_sample), size, count, spares)
@@ -281,22 +280,22 @@ class BatchSource(Source):
         name: str,
         vectors: Vectors,
         batch: Any,
-        read: tuple[Array, bool],
+        reading: tuple[Array, bool],
         size: int,
         count: int,
         spares: Spares,
     ) -> Array:
-        (array, per_sample), rows = read, size * count
+        (array, per_sample), rows = reading, size * count
         error = non_finite(f"the objective's {name}", array if per_sample else None)
 
         def evaluate(x: Array, samples: Any, number: int) -> Array:
             results, each = self._read(name, self._output(name, (x, *vectors[1:]), samples, number), number)
             if per_sample and not each and number > 1:
-                raise _changed_form(name)
+                raise changed_form(name)
             return results.copy()
 
         def checked(results: Array) -> Array:
-            if not all_finite(sums := _group_sums(results, per_sample, size, count)):
+            if not all_finite(sums := group_sums(results, per_sample, size, count)):
                 raise error
             return sums
 
@@ -312,59 +311,10 @@ class BatchSource(Source):
         return LostRows(self.tally, self._retries, self._start, self.spare_samples)
 
     def _read(self, name: str, output: Any, rows: int) -> tuple[Array, bool]:
-        """An output with a first axis for the samples, or of length one for a mean; and which it is."""
-        what, shape = f"the objective's {name}", self._shapes[name]
-        if hasattr(output, "matvec"):
-            output = as_curvature(output, self.dimension, what).dense()
-        array = output if type(output) is np.ndarray and output.dtype == float else as_floats(output, what)
-        # With one variable, the axes of length one may be left out.
-        lone = self.dimension == 1
-        per_sample = array.shape in ((rows, *shape), (rows, *shape, 1)) or (lone and array.shape == (rows,))
-        mean = (
-            array.shape == shape or (bool(shape) and array.shape == (*shape, 1)) or (lone and not array.ndim)
-        )
-        if not (per_sample or mean):
-            expected = f"{(rows, *shape)} for {rows} samples or {shape} for their mean"
-            raise wrong_shape(what, expected, array.shape)
-        # One row of one variable can fit both readings, and then settles nothing.
-        if per_sample != mean:
-            self._per_sample[name] = per_sample
-        return array.reshape(-1, *shape), per_sample
+        return read(output, name, rows, self.dimension, self._per_sample)
 
 
-def _group_sums(results: Array, per_sample: bool, size: int, count: int) -> Array:
-    return (
-        np.add.reduce(results.reshape(count, size, *results.shape[1:]), 1) if per_sample else size * results
-    )
-
-
-def _changed_form(name: str) -> ProblemError:
-    return ProblemError(
-        f"the objective's {name} returned one result a sample before and a mean now; keep to one"
-    )
-
-
-def _with_spares(batches: Batches) -> Callable[[], Iterator[tuple[Any, int, Spares]]]:
+def with_spares(batches: Batches) -> Callable[[], Iterator[tuple[Any, int, Spares]]]:
+    """The same chunks, each with its own list of spares."""
     spares: dict[int, Spares] = collections.defaultdict(list)
     return lambda: ((batch, rows, spares[index]) for index, (batch, rows) in enumerate(batches()))
-
-
-class ChunkedBatch(Batch):
-    """A batch whose ``chunks`` are the same each time."""
-
-    def __init__(self, source: BatchSource, chunks: Batches, size: int, rows: Any = None) -> None:
-        super().__init__(size)
-        self._source, self._chunks, self.rows = source, chunks, rows
-        self._mended = _with_spares(chunks)
-
-    def hessian(self, x: Array) -> Curvature:
-        return self._source.batch_curvature(x, self._chunks, len(self))
-
-    def _mean(self, order: Order, x: Array) -> Array:
-        sums = (
-            self._source.sums(order, x, chunk, rows, 1, spares)[0] for chunk, rows, spares in self._mended()
-        )
-        return functools.reduce(np.add, sums) / len(self)
-
-    def _each(self, order: Order, x: Array) -> Array:
-        return np.concatenate([self._source.singles(order, x, *chunk) for chunk in self._mended()])

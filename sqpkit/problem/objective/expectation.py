@@ -16,9 +16,9 @@ from sqpkit.problem.objective.batch_functions import (
     MOST_ENTRIES,
     BatchFunctions,
     BatchSource,
-    ChunkedBatch,
     pieces,
 )
+from sqpkit.problem.objective.chunked_batch import ChunkedBatch
 from sqpkit.problem.objective.containers import copied, entries, restore
 from sqpkit.problem.objective.source import Feed, Order, Tally
 

@@ -13,7 +13,8 @@ from sqpkit.errors import ProblemError
 from sqpkit.linalg.arrays import Array, is_sparse
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.objective.batch import Batch
-from sqpkit.problem.objective.batch_functions import BatchFunctions, BatchSource, ChunkedBatch, pieces
+from sqpkit.problem.objective.batch_functions import BatchFunctions, BatchSource, pieces
+from sqpkit.problem.objective.chunked_batch import ChunkedBatch
 from sqpkit.problem.objective.containers import each, entries, select, tables
 from sqpkit.problem.objective.source import Feed, Order, Recent, Tally
 
