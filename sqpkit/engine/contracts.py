@@ -26,7 +26,8 @@ class Oracle(Component, ABC):
     """What are the objective and its derivatives here, to the accuracy that ``state.radius`` asks?
 
     Draw samples from ``self.run.sampler``, which counts them. Only `gradient` and `difference` are required.
-    Give "error" if the estimates carry a standard error.
+    Give "error" if the estimates carry a standard error, and "tangential" if they are those of f at the
+    nearest feasible point, so that they say nothing of f across the equalities.
     """
 
     @abstractmethod

@@ -6,6 +6,8 @@ from collections.abc import Iterator, MutableMapping
 
 import attrs
 
+from sqpkit.engine.records import Estimate
+
 
 @attrs.define(eq=False)
 class Handover:
@@ -23,9 +25,19 @@ class Handover:
     """From the same test: the change in the objective that would leave the merit function level."""
     refuted_size: float | None = None
     """From a stopping rule whose own samples contradicted the oracle: the least sample size from now on."""
+    value: Estimate | None = None
+    """From an oracle that knows the objective at the iterate better than a sum of differences does."""
+    restarted_at: int | None = None
+    """From an oracle that has changed its model: the iteration before which rejections no longer count."""
+    exhausted: str | None = None
+    """From an oracle that can get no closer to a solution: why, and what to do about it."""
 
 
-_FIELDS = {field.name.replace("_", "-"): field.name for field in attrs.fields(Handover)}
+_FIELDS = {
+    field.name.replace("_", "-"): field.name
+    for field in attrs.fields(Handover)
+    if field.type == "float | None"
+}
 
 
 class SharedScalars(MutableMapping[str, float]):

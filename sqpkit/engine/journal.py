@@ -40,6 +40,8 @@ class Journal:
 
     def start(self, state: State) -> Iterate:
         """Record the starting point, also if its estimates were cut short."""
+        if math.isnan(state.value):
+            _take_value(state)
         row = self._row(state, True, "start")
         if not self._rows:
             self._rows.append(row)
@@ -57,6 +59,7 @@ class Journal:
             state.value = seen if seen is not None else state.value + change.value if change else math.nan
             if change is not None:
                 self._rise += change.value + (2 * change.error if change.error > 0 else 0.0)
+        _take_value(state)
         kind = step.kind
         if state.failure is not None:
             self.failures, self.last_failure, kind = self.failures + 1, state.failure, f"{kind} (not finite)"
@@ -105,6 +108,7 @@ class Journal:
         score = state.kkt + error if error > 0 else state.kkt
         if (
             best is None
+            or state.gradient.cumulative
             or score <= self._best_score
             or state.point is best.point
             or (
@@ -113,3 +117,8 @@ class Journal:
             )
         ):
             self._best, self._best_score, self._rise = state.snapshot(), score, 0.0
+
+
+def _take_value(state: State) -> None:
+    if state.handover.value is not None:
+        state.value = float(state.handover.value.value)

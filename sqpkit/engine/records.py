@@ -22,6 +22,8 @@ class Estimate:
     """The standard error (for an array, the root of the summed variances); NaN if it was not measured."""
     samples: int = 0
     """The sample size behind it."""
+    cumulative: bool = False
+    """Whether it includes what earlier estimates knew. A run then returns its last iterate, as the best."""
 
 
 @attrs.define(eq=False)

@@ -20,6 +20,7 @@ RADIUS, CLAIMS, SYMMETRY = "steps within the radius", "true claims", "symmetric 
 
 Faults = Iterator[tuple[str, str]]
 _SLACK = 1 + 1e-8
+_TANGENTIAL, _FEASIBLE = "tangential", 1e-7
 
 
 class Call(NamedTuple):
@@ -95,16 +96,31 @@ def _gradient(call: Call) -> Faults:
     if wanted and call.answer.samples > 64 and math.isnan(call.answer.error):
         yield CLAIMS, "it gives 'error', but Estimate.error is NaN"
     state = call.arguments[0]
-    if call.exact and call.answer.value @ (truth := call.exact.gradient(state.x)) <= 0:
+    if not call.exact or _off_constraints(call, state.point):
+        return
+    truth = call.exact.gradient(state.x)
+    if _TANGENTIAL in call.component.gives:
+        truth = state.point.geometry.project(truth)
+    if call.answer.value @ truth <= 0 and not norm(truth) < _modelled_error(call):
         yield CLAIMS, f"without noise the gradient is {truth}, but it returned {call.answer.value}"
+
+
+def _off_constraints(call: Call, *points: Any) -> bool:
+    """Whether the oracle answers for the nearest feasible points, and these are not they."""
+    return _TANGENTIAL in call.component.gives and any(point.infeasibility > _FEASIBLE for point in points)
+
+
+def _modelled_error(call: Call) -> float:
+    """A fitted model errs without noise too, and says by how much."""
+    return 4 * call.answer.error if _TANGENTIAL in call.component.gives else 0.0
 
 
 def _difference(call: Call) -> Faults:
     yield from _estimate(call, "the difference", 0)
-    if call.exact:
-        state, trial = call.arguments[:2]
+    state, trial = call.arguments[:2]
+    if call.exact and not _off_constraints(call, state.point, trial):
         truth = call.exact.value(trial.x) - call.exact.value(state.x)
-        if abs(call.answer.value - truth) > abs(truth) / 4 + 1e-6:
+        if abs(call.answer.value - truth) > abs(truth) / 4 + 1e-6 + _modelled_error(call):
             yield CLAIMS, f"without noise f(trial) - f(x) is {truth:.6g}, not {call.answer.value:.6g}"
 
 

@@ -1,4 +1,4 @@
-"""A dense Hessian estimate, from Hessian samples or by differencing what the objective has."""
+"""A dense Hessian estimate, from Hessian samples or by differencing gradients."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ import math
 import numpy as np
 
 from sqpkit.plugin import Estimate, NonFinite, Run, State
-from sqpkit_plugins.estimation.differenced import hessian_from_gradients, hessian_from_values
+from sqpkit_plugins.estimation.differenced import hessian_from_gradients
 from sqpkit_plugins.estimation.pool import Stream
-from sqpkit_plugins.estimation.spacing import Spacing
 from sqpkit_plugins.estimation.tails import BLOCK, Trimmed
 
 _NOISY_SPACING = 0.05
@@ -42,11 +41,6 @@ def sampled_hessian(run: Run, state: State, size: int, *, noise: float, trimmed:
 def _differenced(run: Run, state: State, noise: float, narrowing: float) -> Stream:
     x, bias = state.point.x, run.oracle.irreducible
     smooth, scale = noise == 0 and not (bias.value or bias.gradient), np.maximum(1, np.abs(x))
-    if "problem:gradient" not in run.features:
-        # The gradient's spacing has been fitted to the function's own scale.
-        fitted = np.minimum(4 * Spacing(run, state).at(x), _NOISY_SPACING * scale)
-        spacing = np.maximum(fitted / 16, run.sampler.precision**0.25 * scale) if smooth else fitted
-        return hessian_from_values(run, x, narrowing * spacing)
     if smooth:
         return hessian_from_gradients(run, x, narrowing * run.sampler.precision**0.4 * scale, central=False)
     # Wide enough to drown the noise, but no wider than that or than the trust region.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import attrs
 
 from sqpkit.plugin import Curvature, HessianStrategy, State, option
+from sqpkit_plugins.hessians.from_gradients import FromGradients
 from sqpkit_plugins.hessians.from_values import FromValues
 
 
@@ -23,7 +24,9 @@ class Adaptive(HessianStrategy):
     memory: int = option(30, "How many steps the quasi-Newton model learns from.", at_least=1)
 
     def start(self) -> None:
-        self._chosen = FromValues(self.relative_error, self.most_differenced, self.memory)
+        self._chosen = (FromGradients if "problem:gradient" in self.run.features else FromValues)(
+            self.relative_error, self.most_differenced, self.memory
+        )
         self._chosen.run = self.run
         self._chosen.start()
 

@@ -6,6 +6,7 @@ import attrs
 
 from sqpkit.plugin import Estimate, Oracle, Point, State, option
 from sqpkit_plugins.oracles.floor import warn_under_floor
+from sqpkit_plugins.oracles.from_gradients import FromGradients
 from sqpkit_plugins.oracles.from_values import FromValues
 
 
@@ -25,7 +26,9 @@ class Adaptive(Oracle):
 
     def start(self) -> None:
         warn_under_floor(self)
-        self._chosen = FromValues(self.relative_error, self.final_error, self.least, self.most)
+        self._chosen = (FromGradients if "problem:gradient" in self.run.features else FromValues)(
+            self.relative_error, self.final_error, self.least, self.most
+        )
         self._chosen.run = self.run
         self._chosen.start()
 

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
-import copy
 import math
 
 import attrs
 
-from sqpkit.plugin import Array, BudgetSpent, Estimate, Oracle, Point, State, norm
-from sqpkit_plugins.estimation.gradients import Gauge, Reading
-from sqpkit_plugins.estimation.hessians import sampled_hessian
-from sqpkit_plugins.estimation.pool import Pool, Stream
+from sqpkit.plugin import Estimate, Oracle, Point, State
+from sqpkit_plugins.estimation.differences.exact import Spacing, refuse_too_many_variables
+from sqpkit_plugins.estimation.regression.model import LatestModel
+from sqpkit_plugins.oracles.differences import Differences
+from sqpkit_plugins.oracles.regression import Regression
 
-_GROUPS = 32
-_GLANCES = 2
-"""How often a run may settle for a rough gradient where it is probably about to stop."""
-_SURE = 4.0
-"""Standard errors that settle a comparison, with room for few and heavy-tailed samples."""
+_LEAST_GRADIENTS = 20
+"""A finite sum is read whole only if the budget pays for this many gradients, as a solve takes."""
 
 
 @attrs.define
 class FromValues(Oracle):
-    """The fields are the `adaptive` oracle's options."""
+    """Differences while the values are exact and smooth, and a regression once they prove noisy or rough.
+
+    A finite sum goes the other way: samples of rows serve until they have cost as much as an exact gradient.
+    The fields are the `adaptive` oracle's options.
+    """
 
     relative_error: float
     final_error: float
@@ -30,140 +30,52 @@ class FromValues(Oracle):
     most: int
 
     def start(self) -> None:
-        self._here = Gauge(self.run, _GROUPS, eager=True)
-        self._ahead: Gauge | None = None
-        self._reading: Reading | None = None
-        self._size, self._rejections = float(self.least), 0
-        self._glances_left, self._glance = _GLANCES, False
+        refuse_too_many_variables(self.run)
+        self._differences = Differences(self.relative_error, self.final_error)
+        self._regression = Regression(self.relative_error, self.final_error, self.least, self.most)
+        for oracle in (self._differences, self._regression):
+            oracle.run = self.run
+            oracle.start()
+        self._chosen: Oracle = self._differences
 
     def gradient(self, state: State) -> Estimate:
-        point, size, last = state.point, self._size, self._reading
-        stayed = point is self._here.point
-        if stayed and last and last.exact and self._rejections in (2, 4, 8):
-            # Rejections in a row are the first sign of discrete noise or rounding that passed for exactness.
-            stayed = self.run.sampler.recheck(point.x) and not self._here.ragged(last, self.run.tol)
-        if self._ahead and point is self._ahead.point:
-            self._here = self._ahead
-        elif not stayed or self._here.differenced:
-            # After a rejection an exact difference formula must show that it is not at fault.
-            self._here.open(state, point, checked=stayed or last is None)
-        if last and stayed and last.error > 0.1 * last.residual:
-            size, self._glance = min(1.5 * last.samples, 4 * size), False
-        self._ahead, self._rejections = None, min(self._rejections + 1, 20) if stayed else 0
-        # If the certificate contradicted these estimates, they missed something, such as a rare event.
-        size = max(size, state.handover.refuted_size or 0.0)
-        self._reading = reading = self._refine(state, min(size, self.most))
-        return Estimate(reading.gradient, reading.error, reading.samples)
+        record = state.record(LatestModel)
+        record.on_call = "problem:finite" not in self.run.features
+        if self._chosen is self._regression and self._whole_passes_pay():
+            self._chosen, record.in_use, record.model = self._differences, False, None
+            state.handover.exhausted = None
+        if self._chosen is self._differences:
+            if self._smooth(state):
+                if not state.iteration:
+                    # The budget may end within the first gradient.
+                    state.handover.value = self._differences.value(state)
+                estimate, state.handover.value = self._differences.gradient(state), None
+                if self._smooth(state):
+                    return estimate
+            self._chosen = self._regression
+            state.handover.restarted_at = state.iteration
+        estimate = self._regression.gradient(state)
+        if record.model is not None and (spacing := state.record(Spacing)).roughness:
+            # Roughness may be left behind, as a kink is.
+            spacing.roughness = math.sqrt(record.model.noise.value)
+        return estimate
 
     def difference(self, state: State, trial: Point) -> Estimate:
-        """From values if few of them settle the acceptance test, else from the gradients at both ends."""
-        here = self._reading
-        assert here is not None
-        step = trial.x - state.point.x
-        wanted = 0.25 * (state.handover.predicted_decrease or state.stationarity * norm(step))
-        break_even = math.inf if state.handover.break_even is None else state.handover.break_even
-        level = 0.0 if math.isnan(state.value) else abs(state.value)
-        floor = 8 * self.run.sampler.precision * level + self.irreducible.value
-        pool = self._pool(self.run.sampler.differences(state.point.x, trial.x, common=True))
-        # A small batch can miss the rare samples that matter. The gradient's larger one shows their effect,
-        # and each rejection in a row asks for more.
-        spread = norm(here.deviations.dot(step)) * math.sqrt(here.samples)
-        size = max(self.least, min(here.samples, 4**self._rejections * max(self.least, here.samples / 64)))
-        most = max(4 * self.least, here.samples * self._here.evaluations / 8)
-        while size <= most or not pool.samples:
-            pool.grow(size)
-            change = _scalar(pool, floor, spread)
-            if here.exact and change.value > break_even - wanted and pool.whole < math.inf:
-                # An exact gradient shows no spread, and only all the rows may overrule it.
-                pool.grow(math.inf)
-                change = _scalar(pool, floor)
-            if change.error <= wanted or change.value - _SURE * change.error > break_even:
-                return change
-            if pool.exact or floor > wanted:
-                break
-            size = pool.cost(1.2 * pool.samples * (change.error / max(wanted, 1e-9 * change.error)) ** 2)
-        by_slopes = self._trapezoid(state, trial, here, step)
-        agree = abs(by_slopes.value - change.value) <= _SURE * (change.error + by_slopes.error)
-        return by_slopes if agree and by_slopes.error < change.error else change
+        return self._chosen.difference(state, trial)
 
     def hessian(self, state: State, size: int | None = None) -> Estimate:
-        run, size = self.run, size or max(1, state.gradient.samples // 4)
-        if "problem:dense" not in run.features:
-            return Oracle.hessian(self, state, size)
-        assert self._reading is not None
-        noise = norm(self._reading.deviations.ravel()) * math.sqrt(self._reading.samples)
-        return sampled_hessian(run, state, size, noise=noise, trimmed=self._here.tails.trimmed is not False)
+        return self._chosen.hessian(state, size)
 
     def value(self, state: State) -> Estimate:
+        return self._chosen.value(state)
+
+    def _smooth(self, state: State) -> bool:
+        """Whether differences serve, as far as the calls have shown."""
+        if "problem:finite" in self.run.features:
+            return state.iteration > 0
+        return self.run.sampler.values(state.x).remaining == 0 and not state.record(Spacing).roughness
+
+    def _whole_passes_pay(self) -> bool:
         sampler = self.run.sampler
-        pool = self._pool(sampler.values(state.point.x))
-        # A whole pass over a finite sum is worth it if it is short, or small beside what the run has cost.
-        cheap = pool.whole <= max(min(2 * sampler.spent, 1e5), sampler.spent / 8)
-        size = pool.whole if cheap else min(max(state.gradient.samples / 4, sampler.spent / 32), 2e4)
-        pool.grow(size if cheap else self.least)
-        # The end of a budget may leave less than that.
-        with contextlib.suppress(BudgetSpent):
-            while pool.samples < size and not pool.exact:
-                pool.grow(min(size, 4 * pool.samples))
-        return _scalar(pool, self.irreducible.value)
-
-    def _refine(self, state: State, size: float) -> Reading:
-        """Read the gauge, growing its sample until the error is small enough."""
-        gauge, glance, final = self._here, self._glance, self.final_error * self.run.tol
-        self._glance = False
-        while True:
-            reading = gauge.read(size)
-            if reading.exact and not gauge.differenced:
-                self._size = max(self._size, reading.samples)
-                return reading
-            wanted = self._wanted(state, reading)
-            if gauge.respaced(reading, wanted / 2):
-                continue
-            needed = reading.samples * (reading.error / wanted) ** 2
-            if min(needed, self.most) <= reading.samples:
-                break
-            if needed > 4 * reading.samples and gauge.widened(reading):
-                size = 1.5 * reading.samples
-                continue
-            if glance and reading.residual <= 1.2 * reading.error <= 3 * final:
-                self._glances_left -= 1
-                self._size = needed
-                return reading
-            size = min(4 * reading.samples, max(1.25 * reading.samples, 1.05 * needed), self.most)
-        # A step on so accurate a gradient has probably ended the run, so a rough look at its end will do.
-        self._glance = reading.error < 1.3 * final and not reading.exact and self._glances_left > 0
-        # A batch may be quiet by luck, so the size falls slowly.
-        lasting = reading.samples if reading.exact else reading.samples / 4
-        self._size = max(self.least, lasting, 0 if self._glance else needed)
-        return reading
-
-    def _wanted(self, state: State, reading: Reading) -> float:
-        """The standard error to reach."""
-        point = state.point
-        violation = point.infeasibility
-        scale = math.sqrt(max(0.0, reading.residual**2 - violation**2))
-        if violation > scale and not reading.exact:
-            # The violation has its own units; what counts is how far removing it will move the gradient.
-            moved = norm(point.geometry.least_norm(point.c))
-            scale = max(scale, min(violation, state.curvature.norm * moved if self._reading else math.inf))
-        return max(self.relative_error * max(scale, self._here.floor(state)), self.final_error * self.run.tol)
-
-    def _trapezoid(self, state: State, trial: Point, here: Reading, step: Array) -> Estimate:
-        """The change from the slopes at both ends, whose error shrinks with the step. Its draws are kept."""
-        ahead = copy.copy(self._here)
-        ahead.open(state, trial, checked=False)
-        there, self._ahead = ahead.read(min(self._size, self.most)), ahead
-        spread = math.hypot(norm(here.deviations.dot(step)), norm(there.deviations.dot(step))) / 2
-        bias = (self._here.floor(state) + here.truncation) * norm(step) / 2
-        return Estimate(float((here.gradient + there.gradient).dot(step)) / 2, spread + bias, there.samples)
-
-    def _pool(self, stream: Stream) -> Pool:
-        """Values only steer the run, so they are trimmed whenever some gradient entry is."""
-        return self._here.pooled(stream, self._here.tails.trimmed is not False)
-
-
-def _scalar(pool: Pool, floor: float, spread: float = 0.0) -> Estimate:
-    """A pool's mean. One sample's deviation is at least ``spread``, and ``floor`` is irreducible."""
-    mean, deviations = pool.summary()
-    error = 0.0 if pool.exact else max(norm(deviations), spread / math.sqrt(pool.samples))
-    return Estimate(float(mean), error + floor, pool.samples)
+        cost = 2 * self.run.dimension * sampler.population
+        return cost <= sampler.spent and _LEAST_GRADIENTS * cost <= sampler.remaining

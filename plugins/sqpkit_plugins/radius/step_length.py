@@ -30,6 +30,9 @@ class StepLength(RadiusPolicy):
         self._refused = math.inf
         return min(self.first or max(1.0, norm(state.x)), _LARGEST)
 
+    def before_step(self, state: State) -> float:
+        return self.initial(state) if state.handover.restarted_at == state.iteration > 0 else state.radius
+
     def after_step(self, state: State, step: Step, verdict: Verdict) -> float:
         length = min(norm(step.vector), state.radius) or state.radius
         if not verdict.accepted:

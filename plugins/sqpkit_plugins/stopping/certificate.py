@@ -22,9 +22,14 @@ class Examiner:
         self.noise: Noise | None = None
         """What the last test saw."""
         self.least = least
-        """The fewest samples in the next test."""
+        """The fewest independent draws in the next test."""
         self._run, self._confidence, self._most_least = run, confidence, 32 * least
         self._tests = 0
+
+    @property
+    def least_samples(self) -> float:
+        """A difference of a plain callable's values holds many draws."""
+        return max(min(self.least, _PILOT), self.least / self.gauge.draws)
 
     def plan(self, noise: Noise, guess: float, room: float) -> float:
         """The sample size at which a true residual of ``guess`` is likely to be bounded by ``room``."""
@@ -33,9 +38,9 @@ class Examiner:
             # Rows that all agree say nothing of the others.
             return pool.whole
         if noise.total == 0:
-            return self.least if guess < room else math.inf
+            return self.least_samples if guess < room else math.inf
         quantile = noise.quantile(self._risk(), _GROUPS // 2) + 0.3
-        size = max(self.least, noise.samples_for(guess, room, quantile))
+        size = max(self.least_samples, noise.samples_for(guess, room, quantile))
         return pool.cost(size)
 
     def test(self, state: State, guess: float, allowance: float) -> tuple[Reading, float]:
@@ -45,14 +50,14 @@ class Examiner:
         """
         reading, bound = self._sample(state, guess, allowance)
         # Repeating a small test would, sooner or later, miss the rare event that failed this one.
-        self.least = min(max(self.least, 2 * reading.samples), self._most_least)
+        self.least = min(max(self.least, 2 * reading.samples * self.gauge.draws), self._most_least)
         return reading, bound
 
     def report(self, state: State) -> tuple[Reading, float] | None:
         """A bound of any size, from what the budget still allows; None if that is nothing."""
         gauge, reading = self.gauge, None
         gauge.open(state, state.point)
-        size, wanted = 8, min(max(self.least, state.gradient.samples), _MOST_FOR_A_REPORT)
+        size, wanted = 8, min(max(self.least_samples, state.gradient.samples), _MOST_FOR_A_REPORT)
         with contextlib.suppress(BudgetSpent):
             while reading is None or not (reading.exact or reading.samples >= wanted):
                 reading, size = gauge.read(size), 2 * size
@@ -66,7 +71,7 @@ class Examiner:
         gauge.open(state, state.point)
         while True:
             reading = gauge.read(size)
-            if gauge.respaced(reading, 0.3 * tol) or gauge.ragged(reading, 0.3 * tol):
+            if gauge.respace(reading):
                 continue
             if reading.exact:
                 return reading, self._bound(state, reading)

@@ -9,6 +9,7 @@ import attrs
 from sqpkit import Status
 from sqpkit.plugin import Ending, Point, State, StoppingRule, option
 from sqpkit_plugins.estimation.gradients import Reading
+from sqpkit_plugins.estimation.regression.model import LatestModel
 from sqpkit_plugins.stopping.certificate import Examiner
 from sqpkit_plugins.stopping.confidence import Noise, noise_of
 
@@ -37,6 +38,11 @@ class Certified(StoppingRule):
         self._refuted: Point | None = None
 
     def check(self, state: State) -> Ending | None:
+        if (ending := self._examine(state)) is None and state.handover.exhausted is not None:
+            return Ending(Status.NOISE_FLOOR, state.handover.exhausted)
+        return ending
+
+    def _examine(self, state: State) -> Ending | None:
         tol, sampler = self.run.tol, self.run.sampler
         if state.point.infeasibility > tol or sampler.spent < self._wait_until:
             return None
@@ -53,6 +59,8 @@ class Certified(StoppingRule):
 
     def conclude(self, state: State, ending: Ending) -> Ending:
         """Bound the residual at the point returned, and say what tol would cost."""
+        if state.record(LatestModel).in_use:
+            ending = attrs.evolve(ending, gradient=self._gauge.completed(state, state.gradient.value))
         if (report := self._examiner.report(state)) is None:
             return ending
         (reading, bound), message, tol = report, ending.message, self.run.tol
@@ -85,11 +93,11 @@ class Certified(StoppingRule):
             level = gradient.error * math.sqrt(gradient.samples)
             noise = Noise(level, level / math.sqrt(max(1, len(state.slope) - len(state.point.c))))
         if noise is None:
-            return True
+            return self._gauge.affords(state, examiner.least_samples)
         self._gauge.open(state, state.point)
         now, later = examiner.plan(noise, guess, room), examiner.plan(noise, _LIKELY * room, room)
         step_cost = max(1.5 * gradient.samples, 0.5 * spent / self._gauge.evaluations)
-        return now <= min(self._allowance(), 1.2 * later + step_cost)
+        return now <= min(self._allowance(), 1.2 * later + step_cost) and self._gauge.affords(state, now)
 
     def _put_off(self, state: State) -> bool:
         """Whether the point should improve first in a way that the residual does not show."""
@@ -108,18 +116,20 @@ class Certified(StoppingRule):
         """The most samples for one test. A finite sum sets its own limit."""
         if "problem:finite" in self.run.features:
             return math.inf
-        return max(4 * self._examiner.least, self.effort * self.run.sampler.spent / self._gauge.evaluations)
+        return max(
+            4 * self._examiner.least_samples, self.effort * self.run.sampler.spent / self._gauge.evaluations
+        )
 
     def _success(self, state: State, reading: Reading, bound: float) -> Ending:
         sure = "" if reading.exact else f" with {100 * self.confidence:g}% confidence"
         saddle = " Some negative curvature remains." if self._curves_down(state) else ""
         message = f"The KKT residual is at most {bound:.3g}{sure}, within tol = {self.run.tol:g}.{saddle}"
-        return Ending(Status.CONVERGED, message, bound, reading.gradient)
+        return Ending(Status.CONVERGED, message, bound, self._gauge.completed(state, reading.gradient))
 
     def _failure(self, state: State, reading: Reading) -> Ending | None:
         if reading.exact:
             self._refuted = state.point
-            if reading.truncation > self.run.tol:
+            if reading.truncation > self.run.tol and not self._gauge.smoothed(state):
                 return self._too_fine(reading.truncation)
         else:
             # Each test uses up confidence, so the solver works in between.

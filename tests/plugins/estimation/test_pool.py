@@ -9,11 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sqpkit
-from sqpkit_plugins.estimation.differenced import (
-    gradient_from_values,
-    hessian_from_gradients,
-    hessian_from_values,
-)
+from sqpkit_plugins.estimation.differenced import hessian_from_gradients
+from sqpkit_plugins.estimation.differences.hessian import hessian_from_values
+from sqpkit_plugins.estimation.differences.lines import Slopes
 from sqpkit_plugins.estimation.pool import Pool
 from sqpkit_plugins.estimation.tails import Tails, Trimmed
 
@@ -98,9 +96,7 @@ each_box = pytest.mark.parametrize("bounds", [None, [(0, 1), (-1, 1e-4)]], ids=[
 @each_box
 @pytest.mark.parametrize("levels", [2, 3])
 def test_the_stated_truncation_error_covers_the_real_one(levels, bounds):
-    estimate, stated = (
-        gradient_from_values(smooth(bounds), np.zeros(2), np.full(2, 0.02), levels).take(1)[0].T
-    )
+    estimate, stated = Slopes(smooth(bounds), np.zeros(2), np.full(2, 0.02), levels).take(1)[0].T
     assert (np.abs(estimate - [1, 2]) <= np.abs(stated)).all()
     assert np.abs(stated).max() < 2e-3
 
@@ -109,5 +105,5 @@ def test_the_stated_truncation_error_covers_the_real_one(levels, bounds):
 def test_differenced_hessians(bounds):
     run, x, spacing = smooth(bounds), np.zeros(2), np.full(2, 1e-4)
     streams = [hessian_from_gradients(run, x, spacing, central=central) for central in (False, True)]
-    for stream in [*streams, hessian_from_values(run, x, spacing)]:
-        np.testing.assert_allclose(stream.take(1)[0], [[1, 2], [2, 4]], rtol=1e-3)
+    for hessian in [*(stream.take(1)[0] for stream in streams), hessian_from_values(run, x, spacing)]:
+        np.testing.assert_allclose(hessian, [[1, 2], [2, 4]], rtol=1e-3)

@@ -1,0 +1,1 @@
+"""Derivatives by finite differences of values, inside the bounds, with their truncation error."""

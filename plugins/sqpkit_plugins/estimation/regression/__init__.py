@@ -1,0 +1,1 @@
+"""A local quadratic model of an objective that has only noisy values, fitted to all nearby past values."""

@@ -1,0 +1,126 @@
+"""Rounds of calls around the iterate, and the fit of all that they have shown."""
+
+from __future__ import annotations
+
+import collections
+
+import numpy as np
+
+from sqpkit.plugin import Array, NonFinite, Point, Run
+from sqpkit_plugins.estimation import roughness
+from sqpkit_plugins.estimation.regression.model import LocalModel, kernel
+from sqpkit_plugins.estimation.regression.observations import Observations
+from sqpkit_plugins.estimation.regression.radius import Outcome, Radius
+from sqpkit_plugins.estimation.regression.region import Region
+from sqpkit_plugins.estimation.regression.terms import STEPS_REMEMBERED, Terms
+
+FEWEST_CALLS = 3
+"""A mirrored pair and the centre."""
+_LEAST_ROWS, _ROWS_A_TERM = 600, 6
+"""How many points are remembered. That fixes the time of a fit, however many calls were made."""
+_ROUNDS_REMEMBERED = 20
+"""A round that would take more than this share of the memory repeats its calls at fewer points."""
+_NOISE_FREEDOM, _ROUGHNESS_FREEDOM = 30, 6
+"""The degrees of freedom at which the noise needs no calls of its own; those of roughness are dearer."""
+_RETREATS = 20
+"""How often the radius is halved while points miss the constraints or the objective's domain."""
+
+
+class Experiment:
+    """Owns the values seen, the region's radius and its shape."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._paired = run, "problem:paired" in run.features
+        self._seen = Observations(run.dimension, paired=self._paired)
+        self._steps: collections.deque[Array] = collections.deque(maxlen=STEPS_REMEMBERED)
+        self._shape: Array | None = None
+        self._memory, self._replicates = _LEAST_ROWS, 1
+        self.radius = Radius()
+        self.model: LocalModel | None = None
+        self.deterministic = False
+        """Whether a repeated call gives the same value, so that the error is roughness."""
+
+    def region(self, point: Point) -> Region:
+        return Region(point, self._run.bounds, self.radius.value, self._shape)
+
+    def adapt(self, x: Array, outcome: Outcome) -> None:
+        """Change the radius and the shape, now that the model's step has led to ``x``."""
+        model = self.model
+        assert model is not None
+        self.radius.update(model, outcome)
+        if outcome is not Outcome.REJECTED and (step := x - model.region.centre).any():
+            self._steps.append(step)
+        if model.curvature_error and model.terms.full:
+            # A slope that no step follows is held by a limit. It is as useless to sample as curvature is.
+            held = model.slope * (outcome is Outcome.INTERIOR)
+            variation = model.terms.variation(model.coefficients)
+            self._shape = model.region.reshaped(variation, held, model.curvature_error)
+
+    def sample(self, point: Point, region: Region, calls: float) -> Region:
+        """Make about this many calls in ``region``, or in the smaller one that is returned."""
+        size, frame = region.dimension, 2 * region.dimension + 1
+        most = max(frame, self._memory // _ROUNDS_REMEMBERED)
+        replicates = 1 if self.deterministic else max(1, round(calls / most))
+        pairs = max(1, int(min(calls / replicates, 1.5 * most) * size) // frame)
+        for retreats_left in reversed(range(_RETREATS)):
+            points, found = region.project(region.design(self._run.rng, pairs))
+            on_constraints = found.mean() > 0.5
+            try:
+                if on_constraints or not region.feasible or not retreats_left:
+                    self._observe(region, points[found] if on_constraints else points, replicates)
+                    break
+            except NonFinite:
+                if not retreats_left:
+                    raise
+            self.radius.scale(0.5)
+            region = self.region(point)
+        return region
+
+    def fit(self, region: Region) -> LocalModel:
+        """The model in this region, from all values so far."""
+        seen = self._seen
+        terms = Terms(region.axes, np.reshape(self._steps, (-1, self._run.dimension)) @ region.chart)
+        self._memory = max(_LEAST_ROWS, _ROWS_A_TERM * len(terms))
+        if len(seen) > self._memory:
+            seen.keep(kernel(region.distances(seen.points)) * seen.counts, self._memory)
+        self.model = LocalModel(region, terms, seen, self._replicates)
+        return self.model
+
+    def evaluate(self, points: Array, replicates: int) -> Array:
+        """The mean of about ``replicates`` calls at each point, on common random numbers. It is recorded."""
+        groups = 3 if replicates == 3 else min(replicates, 2)
+        means = self._calls(points, replicates // groups, groups)
+        self._seen.add(points, means, replicates // groups)
+        return means.mean(axis=0)
+
+    def _observe(self, region: Region, points: Array, replicates: int) -> None:
+        """A block for each orthogonal frame if they share random numbers, as more points would add little."""
+        sampler, size = self._run.sampler, 2 * region.dimension if self._paired else len(points)
+        self._replicates = replicates
+        for first in range(0, len(points), size):
+            block = np.vstack([points[first : first + size], region.centre])
+            if (affordable := int(min(replicates, sampler.remaining / len(block)))) < 1:
+                return
+            values = self.evaluate(block, affordable)
+        # Noise may be absent at the centre, or rare. The value that stands out is the likeliest to show it.
+        odd = block[np.argmax(np.abs(values - np.median(values)))]
+        known = self.model.noise.freedom if self.model else 0.0
+        if replicates > 1 or sampler.remaining < 2 * roughness.POINTS:
+            return
+        if known < _ROUGHNESS_FREEDOM or not self.deterministic:
+            self.deterministic = sampler.values(odd).remaining == 0 and sampler.recheck(odd)
+        if self.deterministic:
+            if known < _ROUGHNESS_FREEDOM:
+                self._measure_roughness(region, block[0])
+        elif known < _NOISE_FREEDOM:
+            self._seen.repeat(self._calls(block[-2 - self._paired :], 1, 1)[0])
+
+    def _measure_roughness(self, region: Region, end: Array) -> None:
+        line = region.project(np.linspace(region.centre, end, roughness.POINTS))[0]
+        level = roughness.roughness(self.evaluate(line, 1), self._run.sampler.precision)
+        self._seen.roughen(len(line), level, roughness.FREEDOM)
+
+    def _calls(self, points: Array, size: int, groups: int) -> Array:
+        # One request for all the points lets workers share them.
+        draws = self._run.sampler.combination(0, list(points), np.eye(len(points)), common=True)
+        return draws.take(size, groups)

@@ -1,0 +1,79 @@
+"""The values that a run has seen, within a fixed amount of memory."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sqpkit.plugin import Array
+
+_VALUE, _COUNT, _BLOCK, _SQUARES, _FREEDOM, _POINT = range(6)
+"""The columns. The squares are those of a row's replicates about their mean, scaled to one call."""
+
+
+class Observations:
+    """One row for each point. The rows of a block share their random numbers, and so part of their error."""
+
+    def __init__(self, dimension: int, *, paired: bool) -> None:
+        self.paired, self._blocks = paired, 0
+        self._table = np.zeros((0, _POINT + dimension))
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    @property
+    def points(self) -> Array:
+        return self._table[:, _POINT:]
+
+    @property
+    def values(self) -> Array:
+        return self._table[:, _VALUE]
+
+    @property
+    def counts(self) -> Array:
+        """How many calls each value averages."""
+        return self._table[:, _COUNT]
+
+    @property
+    def blocks(self) -> Array:
+        """In ascending order. Without common random numbers all rows are one block."""
+        return self._table[:, _BLOCK]
+
+    def add(self, points: Array, groups: Array, size: int) -> None:
+        """Record a block. A row of ``groups`` is a replicate: means of ``size`` calls at each point."""
+        means = groups.mean(axis=0)
+        deviations, freedom = groups - means, len(groups) - 1.0
+        if self.paired:
+            # What a replicate adds to all its points cancels in differences.
+            deviations -= deviations.mean(axis=1, keepdims=True)
+            freedom *= 1 - 1 / len(points)
+            self._blocks += 1
+        columns = means, size * len(groups), self._blocks, size * np.sum(deviations**2, axis=0), freedom
+        self._table = np.vstack([self._table, np.column_stack([*np.broadcast_arrays(*columns), points])])
+
+    def repeat(self, again: Array) -> None:
+        """Record new values, of one call each, at the last points recorded, which had one call too."""
+        rows = self._table[-len(again) :]
+        changes, freedom = again - rows[:, _VALUE], 1.0
+        if self.paired:
+            changes, freedom = changes - changes.mean(), 1 - 1 / len(again)
+        rows[:, _VALUE] += changes / 2
+        rows[:, _COUNT], rows[:, _SQUARES], rows[:, _FREEDOM] = 2, changes**2 / 2, freedom
+
+    def roughen(self, rows: int, deviation: float, freedom: float) -> None:
+        """Record the noise level that the last ``rows`` values of a deterministic function have shown."""
+        self._table[-rows:, _SQUARES], self._table[-rows:, _FREEDOM] = (
+            deviation**2 * freedom / rows,
+            freedom / rows,
+        )
+
+    def pure_error(self, weights: Array, precisions: Array) -> tuple[float, float]:
+        """The variance of a call of precision 1, as the replicates show it, and its degrees of freedom."""
+        squares, freedom = (
+            (weights * precisions) @ self._table[:, _SQUARES],
+            weights @ self._table[:, _FREEDOM],
+        )
+        return (float(squares / freedom) if freedom else 0.0), float(freedom)
+
+    def keep(self, weights: Array, most: int) -> None:
+        """Forget all but the ``most`` rows of greatest weight; of equal ones, the oldest."""
+        self._table = self._table[np.sort(np.argsort(weights, kind="stable")[-most:])]

@@ -1,0 +1,98 @@
+"""How wide to sample. A wider region drowns the noise; a narrower one is closer to a polynomial."""
+
+from __future__ import annotations
+
+import enum
+import math
+
+from sqpkit_plugins.estimation.regression.model import LocalModel
+from sqpkit_plugins.estimation.regression.ridge import Variance
+
+FIRST, SMALLEST = 0.3, 1e-7
+_SHRINK, _WIDEN, _EXPAND = 0.7, 1.3, 1.5
+"""The most that one round changes the radius: down, up, and up after a long step that worked."""
+_DAMPING = 0.25
+"""The power of a criterion's excess by which the radius moves, as the next fit still holds the old values."""
+_MISFIT = 0.6
+"""The misfit to aim at, in units of the noise's variance. t**2 / (1 + m t**p) is greatest at m = 2 / (p - 2),
+and a remainder of third or fourth order has p = 6 or 8."""
+_LEAST_SIGNAL = 2.7
+"""The model's variation to aim at, in standard errors, however wide the region is."""
+_CUBIC = 1.5
+"""The value of `LocalModel.cubic_evidence` from which third derivatives count as seen."""
+_WIDEST = 0.5
+"""For each variable, as a share of its size. Only a model that sees nothing there may look further."""
+_LOUDER = 1.5
+"""Further out, a variance that has grown by this factor shows that the noise grows with the radius."""
+
+
+class Outcome(enum.Enum):
+    """What became of the last step."""
+
+    INTERIOR = enum.auto()
+    UNPROVEN = enum.auto()
+    """It went far, but noise hides whether that helped."""
+    SUCCESSFUL = enum.auto()
+    """It went to the region's edge, and gained what the model predicted."""
+    REJECTED = enum.auto()
+
+
+class Radius:
+    """The radius of the region, in units of the variables' sizes."""
+
+    def __init__(self) -> None:
+        self.value = FIRST
+        self._variance_within = 0.0
+        """Of one call, when the radius was last under `_WIDEST`."""
+
+    def update(self, model: LocalModel, outcome: Outcome) -> None:
+        """Steps decide while they are informative, as in any trust region; then the statistics do."""
+        if outcome is Outcome.SUCCESSFUL:
+            factor = _EXPAND
+        elif outcome is Outcome.REJECTED:
+            factor = _SHRINK
+        else:
+            wanted = min(self._by_lack_of_fit(model), self._by_signal(model), self._by_size(model))
+            factor = min(max(wanted, _SHRINK), _WIDEN)
+        self.scale(factor)
+
+    def scale(self, factor: float) -> None:
+        self.value = max(factor * self.value, SMALLEST)
+
+    def _by_lack_of_fit(self, model: LocalModel) -> float:
+        """The classical test: the residuals' variance against that of replicates."""
+        residual = model.residual
+        # Replicates of discrete noise may all agree, so the residuals count as one more.
+        noise = model.noise.pooled(Variance(residual.value, 1.0))
+        log_error = math.sqrt(2 / max(model.noise.freedom, 1) + 2 / residual.freedom)
+        excess = residual.value - noise * math.exp(log_error / 2)
+        return (_MISFIT * noise / excess) ** _DAMPING if excess > 0 else math.inf
+
+    def _by_signal(self, model: LocalModel) -> float:
+        """Under loud noise that test is blind, though the bias may far exceed the standard error.
+
+        If derivatives change over the variables' own sizes, the bias is the model's variation times the
+        radius. It equals the standard error when the variation is 1 / radius standard errors. Independent
+        noise makes width precious, so there the third derivatives must show first.
+        """
+        if not (signal := _signal(model)) or (not model.paired and model.cubic_evidence < _CUBIC):
+            return math.inf
+        return (max(_LEAST_SIGNAL, 1 / self._each(model)) / signal) ** _DAMPING
+
+    def _by_size(self, model: LocalModel) -> float:
+        room, variance = _WIDEST / self._each(model), model.residual.value * model.replicates
+        if room > 1:
+            self._variance_within = variance
+        elif variance <= _LOUDER * self._variance_within and _signal(model) < _LEAST_SIGNAL / 2:
+            return math.inf
+        return room
+
+    def _each(self, model: LocalModel) -> float:
+        """The radius for each variable."""
+        return self.value / math.sqrt(model.region.dimension)
+
+
+def _signal(model: LocalModel) -> float:
+    """The model's variation over the region in standard errors: the root of the regression's F statistic."""
+    variance = model.residual.value
+    return math.sqrt(model.explained / (model.region.dimension * variance)) if variance else 0.0

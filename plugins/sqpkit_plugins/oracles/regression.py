@@ -1,0 +1,122 @@
+"""Estimates from a local regression on past values."""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+import numpy as np
+
+from sqpkit.plugin import BudgetSpent, Estimate, Oracle, Point, State, option
+from sqpkit_plugins.estimation.regression.experiment import FEWEST_CALLS, Experiment
+from sqpkit_plugins.estimation.regression.limits import Limits
+from sqpkit_plugins.estimation.regression.model import LatestModel, kernel
+from sqpkit_plugins.estimation.regression.radius import Outcome
+
+_GROWTH = 0.1
+"""While the gradient is too uncertain, a round adds this share to the calls that the model rests on."""
+_SHORT, _LONG = 0.3, 0.8
+"""In radii. The model alone judges a short step, and only a long one shows that the region is too small."""
+_REFUTED = 2.5
+"""Standard errors by which a measured change must miss the predicted one to overrule it."""
+_LAST_STEPS = 2
+"""Steps on the model alone once the budget is spent. They reach its minimum, and the constraints."""
+_VALUE_SHARE = 1 / 32
+"""The share of the calls made so far that the objective's reported value may take."""
+
+
+@attrs.define
+class Regression(Oracle):
+    """Fits a local quadratic to all nearby past values. For simulators: noisy or rough, and no gradient."""
+
+    name = "regression"
+    gives = ("error", "regression", "tangential", "hessian if dense")
+
+    relative_error: float = option(
+        0.3, "The gradient's standard error, as a share of the residual.", above=0, below=1
+    )
+    final_error: float = option(0.35, "The least error ever asked for, as a share of tol.", above=0, below=1)
+    least: int = option(
+        8, "The fewest calls in a round. It also takes two for each free variable.", at_least=2
+    )
+    most: int = option(10**9, "The most calls in a round, if the free variables allow.", at_least=2)
+
+    def start(self) -> None:
+        self._experiment, self._limits = Experiment(self.run), Limits()
+        self._outcome, self._calls, self._last_steps = Outcome.INTERIOR, 0.0, _LAST_STEPS
+
+    def gradient(self, state: State) -> Estimate:
+        """The model's, after a round of calls."""
+        run, experiment, point = self.run, self._experiment, state.point
+        record = state.record(LatestModel)
+        record.in_use = True
+        if not state.iteration:
+            # The budget may end within the first round.
+            state.handover.value = self.value(state)
+        if experiment.model is not None:
+            accepted = state.verdict is not None and state.verdict.accepted
+            experiment.adapt(point.x, self._outcome if accepted else Outcome.REJECTED)
+        region = experiment.region(point)
+        far = experiment.model is None and not region.feasible and point.infeasibility > run.tol
+        if far or not region.dimension:
+            # The constraints alone lead to a feasible point, and cost no calls.
+            record.model = state.handover.value = None
+            return Estimate(np.zeros(run.dimension), 0.0, 0, cumulative=True)
+        while True:
+            frame = 2 * region.dimension + 1
+            calls = min(max(frame, min(max(self._calls, self.least), self.most)), run.sampler.remaining)
+            if calls >= FEWEST_CALLS:
+                region = experiment.sample(point, region, calls)
+            elif experiment.model is not None and self._last_steps:
+                self._last_steps -= 1
+            else:
+                raise BudgetSpent("samples")
+            record.model = model = experiment.fit(region)
+            gradient, deviations = model.gradient(point.x)
+            residual = point.kkt(gradient)
+            # Where the run could stop, the curvature must be known well enough to show a saddle.
+            if residual > run.tol or model.rows > len(model.terms) or state.iteration or calls < FEWEST_CALLS:
+                break
+        error = float(np.linalg.norm(point.exposed(gradient, deviations)))
+        # If the run goes on although the error is as small as tol asks, the model has a bias to outgrow.
+        wanted = max(self.relative_error * residual, self.final_error * run.tol * (residual > run.tol))
+        self._calls = _GROWTH * model.calls if error > wanted else 0.0
+        state.handover.value = Estimate(model.level, model.level_error, math.ceil(model.calls))
+        state.handover.exhausted = self._limits.reached(
+            model, run.sampler.spent, deterministic=experiment.deterministic
+        )
+        return Estimate(gradient, error, math.ceil(model.calls / frame), cumulative=True)
+
+    def difference(self, state: State, trial: Point) -> Estimate:
+        """The model's prediction, corrected by one measurement as their variances warrant."""
+        if (model := state.record(LatestModel).model) is None:
+            return Estimate(0.0, 0.0, 0)
+        region, (predicted, error) = model.region, model.change(state.x, trial.x)
+        self._outcome = Outcome.INTERIOR
+        if (length := region.distances(trial.x)) < _SHORT:
+            return Estimate(predicted, error, 0)
+        end = region.nearest(trial.x)
+        before, after = self._experiment.evaluate(np.array([region.centre, end]), model.replicates)
+        surprise = float(after - before) - model.change(region.centre, end)[0]
+        noise, doubt = 2 * model.noise.value, error**2 + model.misfit / float(kernel(length))
+        gain = 1.0 if surprise**2 >= _REFUTED**2 * (doubt + noise) else doubt / (doubt + noise)
+        if length > _LONG:
+            proven = -predicted > 2 * error and surprise < -predicted / 2 + math.sqrt(noise)
+            self._outcome = Outcome.SUCCESSFUL if proven else Outcome.UNPROVEN
+        return Estimate(predicted + gain * surprise, math.sqrt(gain * noise), model.replicates)
+
+    def hessian(self, state: State, size: int | None = None) -> Estimate:
+        """The model's, which takes no calls."""
+        if (model := state.record(LatestModel).model) is None:
+            return Estimate(np.zeros((self.run.dimension,) * 2), 0.0, 0)
+        return Estimate(
+            model.region.chart @ model.hessian @ model.region.chart.T, samples=state.gradient.samples
+        )
+
+    def value(self, state: State) -> Estimate:
+        """From calls of its own, as the model is low at the point that was chosen for being low."""
+        sampler, model = self.run.sampler, state.record(LatestModel).model
+        size = int(min(max(1, _VALUE_SHARE * sampler.spent), sampler.remaining))
+        if model is not None and not (size and state.iteration):
+            return Estimate(model.level, model.level_error, math.ceil(model.calls))
+        return Estimate(float(sampler.values(state.x).mean(max(1, size))), samples=size)
