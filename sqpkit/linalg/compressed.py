@@ -13,6 +13,11 @@ def compressed(matrix: Matrix) -> Matrix:
     """The matrix as compressed rows of floats, sorted and without duplicates. The input is left alone."""
     from scipy.sparse import csr_array
 
+    if type(matrix) is np.ndarray and matrix.size and 2 * np.count_nonzero(matrix) > matrix.size:
+        # Keeping the few zeros is quicker than finding them, and the pattern then never changes.
+        count, size = matrix.shape
+        pattern = np.tile(np.arange(size), count), size * np.arange(count + 1)
+        return csr_array((matrix.astype(float).ravel(), *pattern), shape=matrix.shape)
     rows = matrix if type(matrix) is csr_array and matrix.dtype == float else csr_array(matrix, dtype=float)
     if not rows.has_canonical_format:
         rows = rows.copy()

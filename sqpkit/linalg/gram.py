@@ -21,22 +21,38 @@ _LEAST_PIVOT = 1e-12
 """Keeps a row that has entries only in dense columns from giving a zero pivot. Refinement removes it."""
 
 
-def cholesky(rows: Matrix, ordering: Ordering) -> Solve:
-    """The fast way. It squares the condition number, so the caller must test its answers."""
+def cholesky(rows: Matrix, ordering: Ordering, diagonal: Array | None = None) -> Solve:
+    """The fast way, with a positive ``diagonal`` added if one is given.
+
+    It squares the condition number, so the caller must test its answers.
+    """
+    count, size = rows.shape
     if not is_sparse(rows):
-        triangle = linalg.cholesky(rows @ rows.T, check_finite=False)
+        if diagonal is not None and count > size:
+            return _tall(rows, diagonal)
+        gram = rows @ rows.T if diagonal is None else rows @ rows.T + np.diag(diagonal)
+        triangle = linalg.cholesky(gram, check_finite=False)
         return lambda right: lapack.dpotrs(triangle, right)[0]
-    count = rows.shape[0]
-    long = crowded(np.bincount(rows.indices, minlength=rows.shape[1]))
+    lengths = np.bincount(rows.indices, minlength=size)
+    long = lengths > 1 if 2 * np.count_nonzero(lengths > 1) < count else crowded(lengths)
     if not long.any():
-        return ordering.assemble(count, [Block(rows @ rows.T)]).solve
+        system = ordering.assemble(count, [Block(rows @ rows.T)])
+        return (system if diagonal is None else system.with_diagonal(system.diagonal + diagonal)).solve
     # Dense columns U would fill the Gram matrix, so they border that of the rest, R: [[R R', U], [U', -I]].
     # With many rows in few variables R holds only the slacks, and the work is linear in the rows.
     rest, border = rows[:, ~long], rows[:, long]
     zeros = np.zeros(border.shape[1])
     system = ordering.assemble(count + len(zeros), [Block(rest @ rest.T), Block(border, 0, count)])
-    system = system.with_diagonal(np.concatenate([system.diagonal[:count] + _LEAST_PIVOT, zeros - 1]))
+    pivots = system.diagonal[:count] + (0.0 if diagonal is None else diagonal)
+    system = system.with_diagonal(np.concatenate([pivots + _LEAST_PIVOT, zeros - 1]))
     return lambda right: system.solve(np.concatenate([right, zeros]))[:count]
+
+
+def _tall(rows: Array, diagonal: Array) -> Solve:
+    """The Sherman-Morrison-Woodbury formula, whose work is linear in the rows."""
+    root = np.sqrt(diagonal)
+    basis = np.linalg.qr(np.vstack([rows / root[:, None], np.eye(rows.shape[1])]))[0][: len(rows)]
+    return lambda right: (right / root - basis @ (right / root @ basis)) / root
 
 
 def damped(rows: Matrix, damping: float) -> Solve:

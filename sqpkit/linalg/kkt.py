@@ -10,7 +10,7 @@ from sqpkit.linalg.compressed import row_lengths, scaled
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.ldl import Block, Ordering, Symmetric
 
-_PRIMAL, _DUAL = 1e-10, 1e-12
+_PRIMAL, _DUAL = 1e-8, 1e-12
 """The least pivots of a variable and of a unit row, where H's diagonal is about 1. Without pivoting, such a
 pivot d errs by d itself and by rounding / d. Refinement removes both."""
 _FIRST_SHIFT, _GROWTH, _MOST_SHIFTS = 1e-4, 8.0, 60
@@ -120,7 +120,8 @@ class KKTFactors:
             if matrix.rows:
                 residual = residual - matrix.entries.off_diagonal(solution)[:size]
             level = float(residual.dot(preconditioned))
-            first = first or level
+            # The first iteration settles what the barrier dominates, so progress counts from there.
+            first = level if not count else max(level, tolerance**2 * first) if count == 1 else first
             if not level > tolerance**2 * abs(first):
                 break
             direction = preconditioned + (level / previous) * direction

@@ -18,6 +18,7 @@ from sqpkit.linalg.ldl import Ordering, Orderings
 _LEAST_DAMPING = 1e-10
 _MOST_PASSES = 12
 _ROUNDING = 1e-14
+_SPARE = 4
 
 
 def large_geometry(
@@ -90,6 +91,19 @@ class SparseGeometry(Geometry):
     def _weighted(self) -> _Rows:
         """The rows at their own relative lengths; a second factorisation, for inconsistent rows only."""
         return _Rows(scaled(self._unit.matrix, self._lengths / self._lengths.max()), self._cutoff, Ordering())
+
+
+class SlackGeometry(SparseGeometry):
+    """For a small problem with many slacks: a sparse factorisation, and the basis that dense methods need."""
+
+    @cached_property
+    def basis(self) -> Array:  # type: ignore[override]
+        rows, size = self.jacobian.shape
+        # Projections of generic vectors span the null space, and a few spare ones do so evenly.
+        count = min(size, size - rows + _SPARE) if self.full_rank else size
+        spanning = self.project(np.linalg.qr(np.random.default_rng(size).normal(size=(size, count)))[0].T)
+        _, lengths, directions = np.linalg.svd(spanning, full_matrices=False)
+        return directions[: size - rows if self.full_rank else np.count_nonzero(lengths > 0.5)].T
 
 
 class _Rows:

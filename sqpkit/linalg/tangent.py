@@ -68,7 +68,7 @@ class TangentSpace:
                     "the large-scale path has no null-space basis; declare the need 'problem:dense'"
                 )
             if basis.shape[1]:
-                values, vectors = eigh(basis.T.dot(self.curvature.dense()).dot(basis))
+                values, vectors = eigh(self._reduced(basis))
                 self._spectrum = values, basis.dot(vectors)
             else:
                 self._spectrum = np.zeros(0), basis
@@ -85,6 +85,11 @@ class TangentSpace:
                 values, vectors = self.spectrum
                 self._lowest = (float(values[0]), vectors[:, 0]) if len(values) else (0.0, np.zeros(size))
         return self._lowest
+
+    def _reduced(self, basis: Array) -> Array:
+        if self.geometry.orderings is None:
+            return basis.T.dot(self.curvature.dense()).dot(basis)
+        return np.array([self.curvature @ column for column in basis.T]).dot(basis)
 
     def _lowest_iteratively(self) -> tuple[float, Array]:
         curvature, project = self.curvature, self.geometry.project

@@ -10,7 +10,7 @@ import attrs
 
 from sqpkit.plugin import Array, NonFinite, Point, State, Step, TangentSpace, norm, option
 from sqpkit_plugins.models.violation import violation_change, violation_slope
-from sqpkit_plugins.steps.composite import Composite, dogleg_normal, second_order_correction
+from sqpkit_plugins.steps.composite import Composite, despite_nan, dogleg_normal, second_order_correction
 from sqpkit_plugins.steps.primal_dual import PrimalDual
 from sqpkit_plugins.steps.subproblems.cauchy import eigen_point
 
@@ -37,6 +37,7 @@ class ByrdOmojokun(Composite):
     )
     corrections: int = option(2, "The most second-order corrections; they cost no samples.", at_least=0)
 
+    @despite_nan
     def compute(self, state: State) -> Step:
         self.barrier.update(state)
         point, radius = state.point, state.radius
@@ -61,16 +62,12 @@ class ByrdOmojokun(Composite):
 
     def _direct(self, state: State) -> Step | None:
         """The primal-dual Newton step, unless it is cut so short that only the composite step is safe."""
-        point, tol, last = state.point, self.run.tol, state.verdict
+        point, tol = state.point, self.run.tol
         if state.kkt <= tol and point.looseness(state.gradient.value) <= tol and self._at_saddle(state):
             return None
-        try:
-            path = PrimalDual(state, tol)
-        except NonFinite:
-            return None
+        path = PrimalDual(state, tol)
         # A radius that holds back a good model is about to grow, so the step's direction need not suit it.
-        growing = path.at_radius and (last is None or (last.accepted and last.ratio > _GOOD_RATIO))
-        if path.covered < _LEAST_COVERED and not growing:
+        if path.covered < _LEAST_COVERED and not (path.at_radius and _newton_did_well(state)):
             return None
         state.reweigh(path.weight, along=path.step)
         step = Step(path.step, "newton", None, violation_change(point, path.step))
@@ -122,6 +119,14 @@ class ByrdOmojokun(Composite):
             share = rooms[0] if rooms[0] >= rooms[1] else -rooms[1]
             vector, length = share * vector, abs(share) * length
         return Step(vector, "feasibility", 0 * vector, -bend * length**2 / 2)
+
+
+def _newton_did_well(state: State) -> bool:
+    """Whether the last step, if there was one, was a Newton step that the model predicted well."""
+    step, verdict = state.step, state.verdict
+    return not (step and verdict) or (
+        step.kind == "newton" and verdict.accepted and verdict.ratio > _GOOD_RATIO
+    )
 
 
 def _to_valley_floor(point: Point, normal: Array, change: float) -> tuple[Array, float]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from sqpkit.plugin import (
     Array,
     Box,
+    NonFinite,
     Point,
     State,
     Step,
@@ -24,6 +27,8 @@ from sqpkit_plugins.models.violation import violation_change
 from sqpkit_plugins.steps.barrier import BarrierWeight
 from sqpkit_plugins.steps.confined import confined_normal, confined_step, dogleg
 from sqpkit_plugins.steps.subproblems.cauchy import cauchy_point, eigen_point
+
+S = TypeVar("S", bound=StepComputer)
 
 _NORMAL_ROOM, _WHOLE_NORMAL_ROOM = 0.5, 0.95
 """The share of the way to a limit that the normal step may take: if the radius holds it back, and if not."""
@@ -60,6 +65,26 @@ class Composite(StepComputer):
         if eigen:
             candidates.append(eigen_point(tangent, gradient, radius))
         return min(candidates, key=lambda candidate: tangent.model(gradient, candidate))
+
+
+def despite_nan(compute: Callable[[S, State], Step]) -> Callable[[S, State], Step]:
+    """Wraps `compute`: if a Hessian product is NaN, the step is one that needs none.
+
+    The acceptance test then rejects it if the model's curvature along it is NaN too, and the run goes on.
+    """
+
+    @functools.wraps(compute)
+    def guarded(self: S, state: State) -> Step:
+        try:
+            return compute(self, state)
+        except NonFinite:
+            point, half = state.point, state.radius / 2
+            normal, change = dogleg_normal(point, half)
+            downhill = -half / (norm(state.residual) or 1.0) * state.residual
+            share = min(1.0, _CORRECTION_ROOM * point.room(normal, downhill))
+            return Step(normal + share * downhill, "gradient", normal, change)
+
+    return guarded
 
 
 def shortened_normal(point: Point, newton: Array, fraction: float) -> tuple[Array, float]:

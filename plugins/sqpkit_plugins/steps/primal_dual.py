@@ -15,7 +15,7 @@ import numpy as np
 from sqpkit.plugin import Array, State, TangentSpace, norm
 from sqpkit_plugins.steps.subproblems.cauchy import to_boundary
 
-_MOST_ITERATIONS = 8
+_MOST_ITERATIONS = 6
 _INSIDE = 0.95
 """The share of the way to zero that an iteration may take a gap or a dual."""
 _WHOLE, _NEAR = 0.9, 3.0
@@ -24,8 +24,9 @@ _LEAST_GOAL = 2e-3
 """One step leaves 0.005 of a gap, so it cannot cut the complementarity to much under that share."""
 _MOST_REMOVED = 0.99
 """For the same reason, steps that a limit cuts short do not pursue the last of the violation."""
-_NEGLIGIBLE = 1e-3
-"""Violation under this share of tol stays. A row that pins a variable to its bound would take it there."""
+_NEGLIGIBLE = 1e-2
+"""The share of the residual, or of tol, that pinned variables may keep as violation."""
+_ROUNDING = 1e-13
 _LEAST_DUAL = 0.2
 _BLOCKED = 0.3
 _SHIFT_KEPT = 0.25
@@ -62,18 +63,18 @@ class PrimalDual:
         # A near limit holds against what pulls toward it, and a far one takes a part, as in the KKT residual.
         held = self._sign * state.residual[self._entry] / (1 + self._gaps**2)
         self._duals = np.maximum(central + held, _LEAST_DUAL * central)
-        least = _NEGLIGIBLE * tol / math.sqrt(max(1, len(point.c)))
-        self._violation = np.where(np.abs(point.c) > least, point.c, 0.0)
+        self._violation = _worth_removing(state, np.minimum(room[:size], room[size:]), tol)
+        self._removed = 0.0
         self.step = np.zeros(size)
         self.covered = 0.0
-        """The share of the way that `step` goes; by that share it reduces the violation."""
+        """The share of the way that `step` goes."""
         self.at_radius = False
         """Whether the trust region ended the path."""
         self.weight = state.barrier_weight
         """The barrier weight that `step` aims at: the state's, or more if the path did not get there."""
         if len(limits):
             self._follow()
-            self.step = point.allowed.clip(self.step)
+            self._polish()
 
     def correction(self, departure: Array) -> Array:
         """The step that undoes a ``departure`` of the constraints at the least cost to the model."""
@@ -100,13 +101,25 @@ class PrimalDual:
             if self.at_radius or (share >= _WHOLE and self._complementarity() <= _NEAR * goal):
                 return
 
+    def _polish(self) -> None:
+        """Undo what the factors' errors did to the constraints, which the merit function weighs heavily."""
+        point = self._state.point
+        self.step = point.allowed.clip(self.step)
+        miss = self._removed * self._violation + point.geometry.jacobian @ self.step
+        if norm(miss) > _ROUNDING * norm(self.step):
+            repair = point.geometry.least_norm(miss)
+            self.step = self.step + min(1.0, _INSIDE * point.room(self.step, repair)) * repair
+
     def _linearised(self) -> tuple[Array, Array]:
         """The model's gradient without the barrier's, and what is left to remove of the violation."""
         if not self.covered:
             return self._slope, self._violation
-        removed = self._smooth.geometry.jacobian @ self.step
-        values = max(self.covered, _MOST_REMOVED) * self._violation + removed
+        values = self._aim() * self._violation + self._smooth.geometry.jacobian @ self.step
         return self._slope + self._smooth.curvature @ self.step, values
+
+    def _aim(self) -> float:
+        """The share of the violation that a whole step from here would have removed."""
+        return max(self._removed, _MOST_REMOVED) if self.covered else 1.0
 
     def _newton(self, gradient: Array, values: Array, wanted: Array, *, rough: bool) -> _Direction:
         """The direction toward the duals ``wanted`` (Nocedal and Wright, equation 16.62)."""
@@ -128,6 +141,7 @@ class PrimalDual:
             share = norm(ahead - self.step) / norm(direction.step)
         self.step, self._gaps = ahead, self._gaps + share * direction.gaps
         self._duals = self._duals + min(1.0, _INSIDE * direction.dual_reach) * direction.duals
+        self._removed += share * (self._aim() - self._removed)
         self.covered += share * (1 - self.covered)
         return share
 
@@ -142,6 +156,20 @@ class PrimalDual:
     def _spread(self, values: Array) -> Array:
         """For each entry of a step, the sum over its limits."""
         return np.bincount(self._entry, values, len(self._state.slope)).astype(float, copy=False)
+
+
+def _worth_removing(state: State, room: Array, tol: float) -> Array:
+    """The constraint values, less a remainder in rows that only a move onto a limit would satisfy.
+
+    Such a row pins a variable to its bound. At a distance d its multiplier is about mu / d, so d must fall
+    with mu and no faster, or the merit parameter would grow without end.
+    """
+    point, sizes = state.point, np.abs(state.point.c)
+    each = _NEGLIGIBLE / math.sqrt(max(1, len(sizes)))
+    balanced = state.barrier_weight / (norm(state.gradient.value) or 1.0)
+    remainder = max(each * tol, min(balanced, each * state.kkt))
+    pinning = 2 * sizes >= abs(point.geometry.jacobian) @ room
+    return point.c - pinning * np.clip(point.c, -remainder, remainder)
 
 
 def _reach(values: Array, changes: Array) -> float:

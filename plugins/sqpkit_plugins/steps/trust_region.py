@@ -9,7 +9,13 @@ import attrs
 
 from sqpkit.plugin import Array, Point, State, Step, norm, option
 from sqpkit_plugins.models.decrease import curvature_decrease, gradient_decrease
-from sqpkit_plugins.steps.composite import Composite, dogleg_normal, second_order_correction, shortened_normal
+from sqpkit_plugins.steps.composite import (
+    Composite,
+    despite_nan,
+    dogleg_normal,
+    second_order_correction,
+    shortened_normal,
+)
 from sqpkit_plugins.steps.subproblems.cauchy import eigen_point
 
 
@@ -31,6 +37,7 @@ class TrustRegion(Composite):
     def needs(self) -> tuple[str, ...]:
         return ("hessian:measured",) if self.order == 2 else ()
 
+    @despite_nan
     def compute(self, state: State) -> Step:
         self.barrier.update(state)
         point = state.point

@@ -65,7 +65,11 @@ class Constraints:
         return total
 
     def factor(self, jacobian: Matrix, orderings: Orderings | None = None, purpose: str = "gram") -> Geometry:
-        """The geometry of a Jacobian built from these rows; if large, in the ordering for ``purpose``."""
+        """The geometry of a Jacobian built from these rows; if sparse, in the ordering for ``purpose``."""
+        if orderings is not None and not self.large:
+            from sqpkit.linalg.sparse import SlackGeometry
+
+            return SlackGeometry(jacobian, self.accuracy, orderings, purpose)
         if self.large:
             from sqpkit.linalg.sparse import large_geometry
 

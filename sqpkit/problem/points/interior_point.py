@@ -48,7 +48,8 @@ class InteriorPoint(Point):
         x.setflags(write=False)
         self.x, self.limits = x, layout.limits
         self._layout, self.constraints, self._geometry = layout, layout.constraints, None
-        self._orderings = Orderings() if orderings is None else orderings
+        self._sparse = layout.constraints.large or layout.sparse
+        self._orderings = Orderings() if orderings is None and self._sparse else orderings
         self._split: tuple[Array, tuple[Array, Array, Array]] | None = None
         self._values = layout.constraints.values(x)
         if slacks is None:
@@ -146,7 +147,7 @@ class InteriorPoint(Point):
         return (lifted + barrier_weight * (above - below)) * self._scale
 
     def split(self, gradient: Array, barrier_weight: float) -> tuple[Array, Array, Array]:
-        if not self.constraints.large:
+        if not self._sparse:
             return super().split(gradient, barrier_weight)
         # All three are linear in the weight, so a new weight costs no solve.
         slope, multipliers, residual = (
@@ -186,7 +187,7 @@ class InteriorPoint(Point):
     def _lifted(self, curvature: Curvature, bends: Array) -> Curvature:
         layout, scale = self._layout, self._scale
         diagonal, count = bends * scale**2, layout.variables
-        if self.constraints.large:
+        if self._sparse:
 
             def product(step: Array) -> Array:
                 image = diagonal * step
@@ -239,14 +240,20 @@ class InteriorPoint(Point):
         return Residual(constraints, self._jacobian, below, above, self._orderings)
 
     def kkt(self, gradient: Array, against: float | None = None) -> float:
-        if against is not None and self.constraints.large and len(self.c):
-            rough = math.hypot(self._fit(gradient, rough=True).residual, self.infeasibility)
-            if rough <= against or self.infeasibility > against or self._least_residual(gradient) > against:
-                return rough
-        return math.hypot(self._fit(gradient).residual, self.infeasibility)
+        if against is not None:
+            # What the violation leaves of the level; zero if the level is out of reach.
+            against = math.sqrt(max(0.0, against - self.infeasibility) * (against + self.infeasibility))
+            unclear = self._sparse and len(self.c) and 0 < against < self._fit(gradient, 0.0).residual
+            if unclear and self._least_residual(gradient) > against:
+                against = 0.0
+        return math.hypot(self._fit(gradient, against).residual, self.infeasibility)
 
-    def _fit(self, gradient: Array, *, rough: bool = False) -> Fit:
-        return self._residual.fit(gradient, lambda: self._central(gradient), rough=rough)
+    def _fit(self, gradient: Array, against: float | None) -> Fit:
+        return self._residual.fit(gradient, lambda: self._central(gradient), against)
+
+    def _reported(self, gradient: Array) -> Fit:
+        """The fit behind the residual last reported for this gradient, or else the best."""
+        return self._fit(gradient, 0.0 if self._residual.knows(gradient) else None)
 
     def _central(self, gradient: Array) -> Array:
         """The working multipliers at the barrier weight for which this point is nearest to optimal."""
@@ -255,11 +262,11 @@ class InteriorPoint(Point):
         return multipliers + max(0.0, -residual.dot(push) / size if size else 0.0) * shift
 
     def _least_residual(self, gradient: Array) -> float:
-        downhill = self.displacement(-self._own_split(gradient)[2])
-        return self._residual.lower_bound(gradient, downhill)
+        _, multipliers, residual = self._own_split(gradient)
+        return self._residual.lower_bound(gradient, self.displacement(-residual), multipliers)
 
     def looseness(self, gradient: Array) -> float:
-        return self._residual.looseness(self._fit(gradient, rough=True))
+        return self._residual.looseness(self._reported(gradient))
 
     def violation_slope(self, reach: float) -> float:
         box, size = self._layout.box, self.infeasibility
@@ -270,8 +277,8 @@ class InteriorPoint(Point):
         return norm(uphill * np.minimum(free_run, reach)) / size
 
     def exposed(self, gradient: Array, errors: Array) -> Array:
-        return self._residual.exposed(self._fit(gradient), gradient, errors)
+        return self._residual.exposed(self._reported(gradient), gradient, errors)
 
     def multipliers(self, gradient: Array) -> tuple[Array, Array]:
-        fit = self._fit(gradient)
+        fit = self._reported(gradient)
         return fit.rows, fit.bounds

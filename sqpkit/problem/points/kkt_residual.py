@@ -9,17 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from sqpkit.linalg.arrays import Array, Matrix, is_sparse, norm
-from sqpkit.linalg.compressed import row_lengths
-from sqpkit.linalg.geometry import Geometry
+from sqpkit.linalg.compressed import compressed, row_lengths
 from sqpkit.linalg.ldl import Orderings
-from sqpkit.problem.constraints.jacobians import Mask, with_slacks
+from sqpkit.problem.constraints.jacobians import Mask
 from sqpkit.problem.constraints.stacked import Constraints
+from sqpkit.problem.points.multiplier_systems import DenseSystem, SparseSystem
 
 _FAR = 1e100
 """A limit at this distance or more takes no multiplier."""
+_FAR_ROW = 1e8
+"""The same for a unit row in the search, where rounding would decide so small a multiplier's sign."""
 _SURE = 5.0
 """Standard errors that settle a multiplier's sign."""
 _MOST_SWAPS = 12
+_SETTLED = 0.01
+"""Swaps end when they change the residual, or can change it, by less than this share."""
 
 
 class Fit(NamedTuple):
@@ -30,24 +34,6 @@ class Fit(NamedTuple):
     bounds: Array
     upper: Mask
     """For each variable and then each row: whether its multiplier belongs to the upper limit."""
-
-
-class _System(NamedTuple):
-    """The least-squares problem for one choice of sides."""
-
-    geometry: Geometry
-    weights: Array
-    kept: Mask
-    factors: Array
-
-    def lift(self, vectors: Array) -> Array:
-        slacks = self.geometry.jacobian.shape[1] - len(self.weights)
-        return np.concatenate([vectors * self.weights, np.zeros((*vectors.shape[:-1], slacks))], axis=-1)
-
-    def multipliers(self, gradient: Array) -> Array:
-        multipliers = np.zeros(len(self.kept))
-        multipliers[self.kept] = self.factors * self.geometry.multipliers(self.lift(gradient))
-        return multipliers
 
 
 class Residual:
@@ -69,38 +55,52 @@ class Residual:
     ) -> None:
         self._orderings = orderings
         self._constraints, self._size = constraints, jacobian.shape[1]
-        self._jacobian = jacobian.tocsr() if is_sparse(jacobian) else jacobian
+        self._jacobian = compressed(jacobian) if is_sparse(jacobian) else jacobian
         self._below, self._above = np.minimum(below, _FAR), np.minimum(above, _FAR)
         self._sided = self._below != self._above
         self._inequality = (below + above)[self._size :] > 0
         self._lengths = row_lengths(jacobian)
-        self._systems: dict[bytes, _System] = {}
+        self._far = _FAR if orderings is None else _FAR_ROW * (1 + self._lengths)
+        self._systems: dict[bytes, DenseSystem | SparseSystem] = {}
         self._last: tuple[Array, Fit] | None = None
-        self._settled = False
+        self._settled, self._floor = False, 0.0
 
-    def fit(self, gradient: Array, guess: Callable[[], Array], *, rough: bool = False) -> Fit:
+    def fit(self, gradient: Array, guess: Callable[[], Array], against: float | None = None) -> Fit:
         """The best multipliers for this objective gradient.
 
-        A large problem starts from the rows' multipliers that ``guess`` gives. With ``rough`` it keeps them,
-        unless better ones are known already.
+        With sparse factorisations a search starts from the rows' multipliers that ``guess`` gives, or from
+        this gradient's last fit. It ends once it is clear how the residual compares ``against`` a level.
         """
-        if self._last is None or not np.array_equal(self._last[0], gradient):
-            self._settled = not (self._constraints.large and len(self._lengths))
-            if not len(self._lengths):
-                best = self._judge(gradient, np.zeros(0))
-            else:
-                best = self._least(gradient) if self._settled else self._judge(gradient, guess())
-            self._last = gradient.copy(), best
-        if not (rough or self._settled):
-            self._last, self._settled = (self._last[0], self._pivot(gradient, self._last[1])), True
+        if self._last is None or not self.knows(gradient):
+            self._settled = self._orderings is None or not len(self._lengths)
+            self._last, self._floor = (gradient.copy(), self._first(gradient, guess)), 0.0
+        if not (self._settled or self._decided(self._last[1], against)):
+            self._last = self._last[0], self._pivot(gradient, self._last[1], against)
         return self._last[1]
 
-    def lower_bound(self, gradient: Array, direction: Array) -> float:
-        """What no multipliers can beat, by weak duality, given a direction that keeps the equalities."""
-        moves = np.concatenate([direction, np.where(self._inequality, self._jacobian @ direction, 0.0)])
-        shares = moves / np.maximum(self._distances(moves > 0), 1 / _FAR)
-        size = math.hypot(norm(direction), norm(shares))
-        return -gradient.dot(direction) / size if size else 0.0
+    def _first(self, gradient: Array, guess: Callable[[], Array]) -> Fit:
+        if len(self._lengths) and self._orderings is None:
+            return self._least(gradient)
+        if len(self._lengths) and (fit := self._judge(gradient, guess())).residual <= norm(gradient):
+            return fit
+        return self._judge(gradient, np.zeros(len(self._lengths)))
+
+    def knows(self, gradient: Array) -> bool:
+        """Whether this is the gradient of the last `fit`."""
+        return self._last is not None and np.array_equal(self._last[0], gradient)
+
+    def _decided(self, best: Fit, against: float | None) -> bool:
+        return against is not None and not self._floor < against < best.residual
+
+    def lower_bound(self, gradient: Array, direction: Array, rows: Array) -> float:
+        """What no multipliers can beat, by weak duality, given a direction that keeps the equalities.
+
+        The multipliers ``rows`` discount what rounding lets the direction gain by leaving them.
+        """
+        changes = self._jacobian @ direction
+        moves = np.concatenate([direction, changes * self._inequality])
+        size = math.hypot(norm(direction), norm(moves / np.maximum(self._distances(moves > 0), 1 / _FAR)))
+        return -(gradient.dot(direction) + rows.dot(changes * ~self._inequality)) / size if size else 0.0
 
     def looseness(self, fit: Fit) -> float:
         """The norm, over the limits, of the lesser of the multiplier's size and the distance."""
@@ -112,17 +112,17 @@ class Residual:
         A multiplier whose sign the errors could flip absorbs only as much as it would on its worse side.
         """
         size = self._size
+        if self._orderings is not None and not errors.any():
+            return errors
         shifts = np.zeros((len(errors), len(fit.rows)))
         if shifts.size:
-            system = self._system(fit.upper)
-            shifts[:] = [system.multipliers(error) for error in errors]
+            shifts = self._system(fit.upper).shifts(errors)
         spread = np.linalg.norm(np.concatenate([errors + shifts @ self._jacobian, shifts], axis=1), axis=0)
         strength = np.abs(np.concatenate([gradient + fit.rows @ self._jacobian, fit.rows]))
         upper = np.where(strength > _SURE * spread, fit.upper, self._above > self._below)
         if not len(self._lengths):
             return errors * _weights(self._distances(upper)[:size])
-        system = self._system(upper)
-        return system.geometry.project(system.lift(errors))
+        return self._system(upper).unabsorbed(errors)
 
     def _least(self, gradient: Array) -> Fit:
         """Non-negative least squares, with an unknown for each limit."""
@@ -146,32 +146,39 @@ class Residual:
             np.add.at(rows, line, signs * sizes / lengths)
         return self._judge(gradient, rows[size:])
 
-    def _pivot(self, gradient: Array, best: Fit) -> Fit:
+    def _pivot(self, gradient: Array, best: Fit, against: float | None = None) -> Fit:
         """Guess each multiplier's side, solve, and swap the sides that came out wrong, while that helps."""
         upper, promised = self._above < self._below, math.inf
         for _ in range(_MOST_SWAPS):
             system = self._system(upper)
-            rows = system.multipliers(gradient)
+            rows = system.improved(best.rows, gradient)
             fit, pull = self._judge(gradient, rows), gradient + rows @ self._jacobian
             best = fit if fit.residual < best.residual else best
+            downhill = -(system.weights**2) * pull
+            self._floor = max(self._floor, self.lower_bound(gradient, downhill, rows))
+            if best.residual <= (1 + _SETTLED) * self._floor:
+                break
+            if self._decided(best, against):
+                return best
             # A row that was left out would take a multiplier against what remains of the gradient.
-            wanted = np.where(system.kept, rows, -(self._jacobian @ (system.weights**2 * pull)))
+            wanted = np.where(system.kept, rows, self._jacobian @ downhill)
             wanted = np.concatenate([-pull, wanted])
             wrong = self._sided & np.where(upper, wanted < 0, wanted > 0)
             gaps = self._distances(upper)[self._size :]
             before, promised = promised, math.hypot(norm(system.weights * pull), norm(rows * gaps))
             if (
                 not wrong.any()
-                or max(abs(before - promised), abs(fit.residual - promised)) <= 0.01 * promised
+                or max(abs(before - promised), abs(fit.residual - promised)) <= _SETTLED * promised
             ):
                 break
             upper = upper ^ wrong
+        self._settled = True
         return best
 
     def _judge(self, gradient: Array, rows: Array) -> Fit:
         """The fit of these row multipliers, less those of a forbidden sign, and the best for the bounds."""
         size = self._size
-        rows = np.where(np.where(rows > 0, self._above[size:], self._below[size:]) < _FAR, rows, 0.0)
+        rows = np.where(np.where(rows > 0, self._above[size:], self._below[size:]) < self._far, rows, 0.0)
         pull = gradient + rows @ self._jacobian
         signed = np.concatenate([-pull, rows])
         upper = np.where(signed == 0, self._above > self._below, signed > 0)
@@ -183,23 +190,15 @@ class Residual:
     def _distances(self, upper: Mask) -> Array:
         return np.where(upper, self._above, self._below)
 
-    def _system(self, upper: Mask) -> _System:
-        key = (upper & self._sided).tobytes()
+    def _system(self, upper: Mask) -> DenseSystem | SparseSystem:
+        key, orderings = (upper & self._sided).tobytes(), self._orderings
         if key not in self._systems:
-            if len(self._systems) >= (2 if self._constraints.large else 16):
+            if len(self._systems) >= (16 if orderings is None else 2):
                 del self._systems[next(iter(self._systems))]
-            distances = self._distances(upper)
-            weights, kept = _weights(distances[: self._size]), distances[self._size :] < _FAR
-            gaps = distances[self._size :][kept]
-            # A far limit must not set the scale by which the other rows are judged dependent.
-            factors = 1 / np.maximum(1, gaps / (1 + self._lengths[kept]))
-            rows = self._jacobian if kept.all() else self._jacobian[kept]
-            rows = rows.multiply(factors[:, None]) if is_sparse(rows) else rows * factors[:, None]
-            matrix = with_slacks(
-                rows, weights, gaps > 0, (gaps * factors)[gaps > 0], large=self._constraints.large
-            )
-            self._systems[key] = _System(
-                self._constraints.factor(matrix, self._orderings, "residual"), weights, kept, factors
+            near, gaps = np.split(self._distances(upper), [self._size])
+            problem = self._jacobian, _weights(near), gaps, gaps < self._far, self._constraints.accuracy
+            self._systems[key] = (
+                DenseSystem(*problem) if orderings is None else SparseSystem(*problem, orderings["residual"])
             )
         return self._systems[key]
 

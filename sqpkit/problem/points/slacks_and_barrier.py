@@ -12,6 +12,8 @@ from sqpkit.problem.constraints.stacked import Constraints
 _NEAREST = 1e-40
 _FARTHEST = 1e100
 _PUSH = 1e-2
+_MANY_ROWS = 50
+"""About where dense factorisations, cubic in the rows, begin to cost more than sparse ones."""
 _RANGE = 10
 """A barrier term ends at this distance, times the size of its limit if that is over 1."""
 
@@ -29,6 +31,9 @@ class Layout:
         self.free[0] |= not self.free.any()
         self.slacked = _has_interior(constraints.lower, constraints.upper)
         self.variables = int(np.count_nonzero(self.free))
+        slacks = int(np.count_nonzero(self.slacked))
+        self.sparse = slacks >= _MANY_ROWS and slacks > 2 * self.variables
+        """Whether to factor sparsely even in a small problem, as the working Jacobian is mostly slacks."""
         self.lower = np.concatenate([box.lower[self.free], constraints.lower[self.slacked]])
         self.upper = np.concatenate([box.upper[self.free], constraints.upper[self.slacked]])
         ends = np.array([self.lower, self.upper])

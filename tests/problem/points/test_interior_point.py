@@ -194,3 +194,36 @@ def test_negative_curvature_across_a_strongly_active_bound_does_not_count():
 
     assert curvature(1.0) == 0
     assert curvature(0.0) == pytest.approx(1, rel=1e-4)
+
+
+@settings(max_examples=60)
+@given(SEEDS, st.sampled_from([0.3, 0.8, 1.3, 3.0]))
+def test_a_residual_against_a_level_is_attained_and_on_the_right_side(seed, share):
+    problem, gradient, _ = random_problem(seed, "sparse", gaps=(1e-3, 0.3, 5.0, 1e20, INF, INF))
+    point, least = problem.point(problem.x0), score(problem, problem.x0)
+    residual = point.kkt(gradient, against=share * least + 1e-9)
+    reached = attained(problem, point.x, gradient, *point.multipliers(gradient))
+    assert reached == pytest.approx(residual, abs=1e-7) and residual >= least * (1 - 1e-6) - 1e-9
+    assert share < 1 or residual <= share * least + 1e-9
+
+
+@settings(max_examples=40)
+@given(SEEDS, st.sampled_from([1e-3, 1.0]))
+def test_on_the_large_scale_path_no_error_adds_more_than_its_exposed_part(seed, size):
+    dense, (large, gradient, rng) = (
+        random_problem(seed, path, gaps=(1e-6, 1e-3, 0.3, INF, INF)) for path in PATHS
+    )
+    point, exact = large.point(large.x0), dense[0].point(large.x0)
+    errors, residual = size * rng.normal(size=(6, len(gradient))), point.kkt(gradient, against=0.0)
+    for error, most in zip(errors, np.linalg.norm(point.exposed(gradient, errors), axis=1), strict=True):
+        assert exact.kkt(gradient + error) <= residual + most + 1e-9
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_the_secant_curvature_makes_the_barriers_model_exact_at_a_long_step(path):
+    bounds = [(0, 1), (0, None), (None, 5), (None, None), (0, 1)]
+    point = sqpkit.Problem(np.sum, [0.5, 1e-3, -200, 0, 0.1], bounds=bounds, linear_algebra=path).start()
+    step = np.array([0.9 * point.allowed.lower[0], 40.0, 190.0, 3.0, 1e-9])
+    curvature = point.secant_curvature(Curvature(np.zeros((5, 5))), 0.7, step)
+    modelled = point.lift(np.zeros(5), 0.7) @ step + step @ (curvature @ step) / 2
+    assert modelled == pytest.approx(0.7 * (point.move(step).barrier - point.barrier))
