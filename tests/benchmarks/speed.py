@@ -11,6 +11,7 @@ import sys
 # Before NumPy is imported: CPU time is comparable only on one thread.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
+import speed_bounds
 import speed_large
 import speed_samples
 import speed_small
@@ -34,6 +35,10 @@ ROWS = {
     "sparse": speed_large.sparse,
     "grid": speed_large.grid,
     "growth": speed_large.growth,
+    "bounds": speed_bounds.bounds,
+    "banded": speed_bounds.banded,
+    "sampled": speed_bounds.sampled,
+    "rows": speed_bounds.rows,
     "logistic": speed_samples.logistic,
     "memory": speed_samples.memory,
     "workers": two_workers,

@@ -65,19 +65,19 @@ def solve(arguments):
     return seconds if result.success and residual_of(arguments)(result.x) <= TOL else math.nan, result.nit
 
 
-def megabytes(size):
+def megabytes(size, arguments=control):
     """The peak resident memory of a fresh process that solves the problem, and what solving added to it."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_megabytes, size).result()
+        return pool.submit(_megabytes, size, arguments).result()
 
 
-def _megabytes(size):
+def _megabytes(size, arguments):
     def status(field):
         return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
-    sqpkit.minimize(**control(400), tol=TOL, seed=0)
+    sqpkit.minimize(**arguments(400), tol=TOL, seed=0)
     before = status("VmRSS")
-    sqpkit.minimize(**control(size), tol=TOL, seed=0)
+    sqpkit.minimize(**arguments(size), tol=TOL, seed=0)
     return status("VmHWM"), status("VmHWM") - before
 
 

@@ -56,7 +56,7 @@ def race(solvers, rounds):
 
 def iteration():
     preset, ipopt = sqpkit.Variant("tr-ssqp"), sqpkit.Variant("tr-ssqp", step={"subproblem": "ipopt"})
-    peers = {"trust-constr": (noisy_peer, 1 / 5)}
+    peers = {"trust-constr": (noisy_peer, 0.3)}
     if importlib.util.find_spec("cyipopt"):
         peers["Ipopt subproblems"] = (lambda problem, seed: noisy_run(problem, ipopt, seed), 1 / 20)
     for name, (peer, target) in peers.items():
@@ -98,9 +98,7 @@ def overhead():
         return sum(count for name, count in counts.items() if name.startswith(prefixes)) / counts.total()
 
     engine = share("sqpkit.engine")
-    access = share(
-        *(f"sqpkit.problem.{name}" for name in ("sampler", "source", "blackbox", "blocks", "inputs"))
-    )
+    access = share(*(f"sqpkit.problem.{name}" for name in ("objective", "constraints.scipy_forms", "inputs")))
     yield Row("dispatch and bookkeeping in that iteration", f"{engine:.0%}", "", engine, most=0.1)
     yield Row("counting samples and checking the user's outputs", f"{access:.0%}", "", access)
 
@@ -125,5 +123,5 @@ def exact():
         cells["ours"][1],
         f"trust-constr {cells['theirs'][1]}",
         ratio,
-        most=0.5,
+        most=0.4,
     )
