@@ -123,10 +123,8 @@ def simopt(runs, arguments):
             return runs.get(f"{label}/{problem.name}/{seed}", lambda: value(solve(problem, budget, seed)))
 
         first = score("start", lambda problem, budget, seed: problem.x0, 0)
-        # Long runs of two kinds make the best known value a mark that the runs above seldom set.
-        score(
-            "long", lambda problem, budget, seed: auto(problem, 8 * budget, seed), 0
-        ) if arguments.long else 0
+        # A long run makes the best known value a mark that the others seldom set.
+        score("long", lambda problem, budget, seed: auto(problem, 5 * budget, seed), 100)
         values = {
             label: [score(label, solvers[label], seed) for seed in range(arguments.seeds)]
             for label in chosen
@@ -252,7 +250,6 @@ if __name__ == "__main__":
     parser.add_argument("--solvers", default="", help="only the solvers whose label has this text")
     parser.add_argument("--problems", default="", help="only SimOpt's problems whose name has this text")
     parser.add_argument("--part", default="all", help="'tuning' or 'held-out' for that part of SimOpt")
-    parser.add_argument("--long", action="store_true")
     parser.add_argument("--cache")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -110,9 +110,7 @@ class Gauge:
     def affords(self, state: State, samples: float) -> bool:
         """Whether the budget pays for this many differenced samples. One cut short would be lost."""
         return (
-            not self.source
-            or self.source.exact(state)
-            or samples * self.evaluations <= self._run.sampler.remaining
+            not self.source or self.source.exact(state) or samples * self.evaluations <= self.source.spendable
         )
 
     def smoothed(self, state: State) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from sqpkit.plugin import Estimate, Oracle, Point, State, norm
+from sqpkit.plugin import BudgetSpent, Estimate, Oracle, Point, State, norm
 from sqpkit_plugins.estimation.differences.exact import Differenced, ExactDifferences, whole
 from sqpkit_plugins.estimation.differences.hessian import hessian_from_values
 
@@ -29,6 +29,7 @@ class Differences(Oracle):
         self._trial: Point | None = None
         self._ahead: Differenced | None = None
         self._rejections, self._rough_steps = 0, 0
+        self._spent = False
 
     def gradient(self, state: State) -> Estimate:
         exact, point, sampler = ExactDifferences(self.run, state), state.point, self.run.sampler
@@ -42,7 +43,10 @@ class Differences(Oracle):
             # Half the allowed error may be bias.
             self._here = exact.checked(point, self.relative_error / 2, self.final_error * self.run.tol / 2)
         elif not stayed:
-            self._here = self._ahead if point is self._trial and self._ahead else exact.unchecked(point)
+            try:
+                self._here = self._ahead if point is self._trial and self._ahead else exact.unchecked(point)
+            except BudgetSpent:
+                return self._extrapolated(state)
         self._point, self._trial, self._ahead = point, None, None
         return Estimate(self._here.gradient, 0.0, whole(self.run))
 
@@ -69,6 +73,13 @@ class Differences(Oracle):
 
     def value(self, state: State) -> Estimate:
         return Estimate(ExactDifferences(self.run, state).value(state.x), 0.0, whole(self.run))
+
+    def _extrapolated(self, state: State) -> Estimate:
+        """The budget has ended in this gradient. The model's keeps the step that led here from being lost."""
+        if self._spent or self._point is None or state.model is None:
+            raise BudgetSpent("samples" if self.run.sampler.seconds_left > 0 else "time")
+        change, self._spent = state.model @ (state.x - self._point.x), True
+        return Estimate(self._here.gradient + change, norm(change), whole(self.run), cumulative=True)
 
     def _probe(self, exact: ExactDifferences, point: Point, trial: Point) -> None:
         """Look for roughness along a short step that failed. One jump may be chance; the second counts."""

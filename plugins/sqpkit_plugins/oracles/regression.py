@@ -12,6 +12,7 @@ from sqpkit_plugins.estimation.regression.experiment import FEWEST_CALLS, Experi
 from sqpkit_plugins.estimation.regression.limits import Limits
 from sqpkit_plugins.estimation.regression.model import LatestModel, kernel
 from sqpkit_plugins.estimation.regression.radius import Outcome
+from sqpkit_plugins.estimation.regression.region import Region
 
 _GROWTH = 0.1
 """While the gradient is too uncertain, a round adds this share to the calls that the model rests on."""
@@ -19,7 +20,7 @@ _SHORT, _LONG = 0.3, 0.8
 """In radii. The model alone judges a short step, and only a long one shows that the region is too small."""
 _REFUTED = 2.5
 """Standard errors by which a measured change must miss the predicted one to overrule it."""
-_LAST_STEPS = 2
+_MOST_IDLE_STEPS = 2
 """Steps on the model alone once the budget is spent. They reach its minimum, and the constraints."""
 _VALUE_SHARE = 1 / 32
 """The share of the calls made so far that the objective's reported value may take."""
@@ -43,7 +44,8 @@ class Regression(Oracle):
 
     def start(self) -> None:
         self._experiment, self._limits = Experiment(self.run), Limits()
-        self._outcome, self._calls, self._last_steps = Outcome.INTERIOR, 0.0, _LAST_STEPS
+        self._measured: Outcome | None = None
+        self._calls, self._idle_steps = 0.0, 0
 
     def gradient(self, state: State) -> Estimate:
         """The model's, after a round of calls."""
@@ -54,8 +56,7 @@ class Regression(Oracle):
             # The budget may end within the first round.
             state.handover.value = self.value(state)
         if experiment.model is not None:
-            accepted = state.verdict is not None and state.verdict.accepted
-            experiment.adapt(point.x, self._outcome if accepted else Outcome.REJECTED)
+            experiment.adapt(point.x, self._last_outcome(state))
         region = experiment.region(point)
         far = experiment.model is None and not region.feasible and point.infeasibility > run.tol
         if far or not region.dimension:
@@ -63,19 +64,12 @@ class Regression(Oracle):
             record.model = state.handover.value = None
             return Estimate(np.zeros(run.dimension), 0.0, 0, cumulative=True)
         while True:
-            frame = 2 * region.dimension + 1
-            calls = min(max(frame, min(max(self._calls, self.least), self.most)), run.sampler.remaining)
-            if calls >= FEWEST_CALLS:
-                region = experiment.sample(point, region, calls)
-            elif experiment.model is not None and self._last_steps:
-                self._last_steps -= 1
-            else:
-                raise BudgetSpent("samples")
+            region = self._round(point, region)
             record.model = model = experiment.fit(region)
             gradient, deviations = model.gradient(point.x)
             residual = point.kkt(gradient)
             # Where the run could stop, the curvature must be known well enough to show a saddle.
-            if residual > run.tol or model.rows > len(model.terms) or state.iteration or calls < FEWEST_CALLS:
+            if residual > run.tol or model.rows > len(model.terms) or state.iteration or self._idle_steps:
                 break
         error = float(np.linalg.norm(point.exposed(gradient, deviations)))
         # If the run goes on although the error is as small as tol asks, the model has a bias to outgrow.
@@ -85,14 +79,34 @@ class Regression(Oracle):
         state.handover.exhausted = self._limits.reached(
             model, run.sampler.spent, deterministic=experiment.deterministic
         )
-        return Estimate(gradient, error, math.ceil(model.calls / frame), cumulative=True)
+        return Estimate(gradient, error, math.ceil(model.calls / (2 * region.dimension + 1)), cumulative=True)
+
+    def _round(self, point: Point, region: Region) -> Region:
+        """Make a round of calls, or what the budget leaves of one. Returns the region that they lie in."""
+        wanted = max(2 * region.dimension + 1, min(max(self._calls, self.least), self.most))
+        try:
+            if (calls := min(wanted, self.run.sampler.remaining)) < FEWEST_CALLS:
+                raise BudgetSpent("samples")
+            return self._experiment.sample(point, region, calls)
+        except BudgetSpent:
+            self._idle_steps += 1
+            if self._experiment.model is None or self._idle_steps > _MOST_IDLE_STEPS:
+                raise
+            return region
+
+    def _last_outcome(self, state: State) -> Outcome:
+        """A step that was rejected unmeasured, for the constraints' sake, says nothing of the model."""
+        measured, self._measured = self._measured, None
+        accepted = state.verdict is not None and state.verdict.accepted
+        if state.failure is not None or (measured is not None and not accepted):
+            return Outcome.REJECTED
+        return measured or Outcome.INTERIOR
 
     def difference(self, state: State, trial: Point) -> Estimate:
         """The model's prediction, corrected by one measurement as their variances warrant."""
         if (model := state.record(LatestModel).model) is None:
             return Estimate(0.0, 0.0, 0)
         region, (predicted, error) = model.region, model.change(state.x, trial.x)
-        self._outcome = Outcome.INTERIOR
         if (length := region.distances(trial.x)) < _SHORT:
             return Estimate(predicted, error, 0)
         end = region.nearest(trial.x)
@@ -100,9 +114,10 @@ class Regression(Oracle):
         surprise = float(after - before) - model.change(region.centre, end)[0]
         noise, doubt = 2 * model.noise.value, error**2 + model.misfit / float(kernel(length))
         gain = 1.0 if surprise**2 >= _REFUTED**2 * (doubt + noise) else doubt / (doubt + noise)
+        self._measured = Outcome.INTERIOR
         if length > _LONG:
             proven = -predicted > 2 * error and surprise < -predicted / 2 + math.sqrt(noise)
-            self._outcome = Outcome.SUCCESSFUL if proven else Outcome.UNPROVEN
+            self._measured = Outcome.SUCCESSFUL if proven else Outcome.UNPROVEN
         return Estimate(predicted + gain * surprise, math.sqrt(gain * noise), model.replicates)
 
     def hessian(self, state: State, size: int | None = None) -> Estimate:

@@ -122,6 +122,9 @@ class ExactDifferences:
             if narrower.truncation >= best.truncation and (level := self._scatter(x, record.share)[0]):
                 # A jump within the stencil also does that, but a narrower stencil is soon clear of it.
                 record.roughness = level
+            elif not narrower.gradient.any() and not narrower.truncation:
+                # One flat step, beside the jump that the wider stencil met.
+                record.roughness = best.truncation * record.share / factor
             best = narrower
         return best
 
@@ -145,6 +148,9 @@ class ExactDifferences:
                 break
             share = min(_PROBE_GROWTH * share, WIDEST)
         dip = -np.min(values - values[len(values) // 2] - (line - x) @ gradient)
+        if not gradient.any():
+            # Beside a flat step any lower value is enough.
+            level = level or dip / len(values)
         if 0 < level < dip and dip > self._run.tol * norm(line[0] - x):
             self.record.roughness = level
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sqpkit.plugin import Array, Point, Run, State
 from sqpkit_plugins.estimation.differences.exact import (
     NARROWEST,
+    WIDEST,
     ExactDifferences,
     gradient_error,
     refuse_too_many_variables,
@@ -32,7 +33,9 @@ _WITH_A_MODEL = 0.5
 """The same, as a share of the region. That suits a cubic, and these formulas are exact for a quartic."""
 _CLEARLY = 2.5
 """Standard errors by which a truncation error must be too large before the spacing narrows."""
-_NARROWER = (0.1, 0.7)
+_NARROWER, _WIDER = (0.1, 0.7), 2.0
+_OF_THE_REST, _OF_THE_SPENT = 0.25, 2.0
+"""A test may take this share of what is left of the budget, or this multiple of the calls so far."""
 _ACROSS, _ACROSS_SHARE = 0.05, 0.02
 """For the multipliers of the equalities: the spacing, and their share of the calls so far."""
 
@@ -45,7 +48,9 @@ class DifferencedSamples:
 
     def __init__(self, run: Run) -> None:
         refuse_too_many_variables(run)
-        self._run, self._narrowing = run, 1.0
+        self._run, self._factor, self._narrowed = run, 1.0, False
+        self._share = math.inf
+        """The latest stream's largest spacing, as a share of the variables' sizes."""
         self.calls = 2 * _LEVELS * run.dimension
         """What one sample of the latest stream costs."""
 
@@ -53,6 +58,12 @@ class DifferencedSamples:
     def draws(self) -> int:
         """How many independent draws of the noise one sample holds."""
         return 1 if "problem:paired" in self._run.features else self.calls
+
+    @property
+    def spendable(self) -> float:
+        """The calls that a test may take. The model gains nothing from them, so a young run has few."""
+        sampler = self._run.sampler
+        return min(sampler.remaining, max(_OF_THE_REST * sampler.remaining, _OF_THE_SPENT * sampler.spent))
 
     def stream(self, state: State) -> Stream:
         if self.exact(state):
@@ -64,21 +75,37 @@ class DifferencedSamples:
         free, directions, _ = _reduced_directions(point, self._run)
         if not len(free):
             return _Known(np.zeros((len(point.x), 2)))
-        slopes = Slopes(self._run, point.x, self._spacing(state, directions), _LEVELS, directions)
-        self.calls = slopes.calls
+        spacing = self._spacing(state, directions)
+        slopes = Slopes(self._run, point.x, spacing, _LEVELS, directions)
+        self.calls, self._share = (
+            slopes.calls,
+            np.max(spacing / typical_sizes(point.x, self._run.bounds)[free]),
+        )
         return _Placed(slopes, free, len(point.x))
 
     def revise(self, state: State, truncation: float, error: float) -> bool:
-        """Narrow the spacing if a truncation, known to within ``error``, is clearly too large. True if so."""
-        allowed = max(_BIAS_SHARE * self._run.tol, self.floor(state))
-        if self.exact(state) or truncation - _CLEARLY * error <= allowed:
+        """Change the spacing in view of a truncation that is known to within ``error``. True if it changed.
+
+        It narrows if that is clearly too large. Until then it widens while independent noise hides it.
+        """
+        if self.exact(state):
             return False
-        return self.narrow(float(np.clip(math.sqrt(allowed / truncation / 2), *_NARROWER)))
+        allowed = max(_BIAS_SHARE * self._run.tol, self.floor(state))
+        if truncation - _CLEARLY * error > allowed:
+            return self.narrow(float(np.clip(math.sqrt(allowed / truncation / 2), *_NARROWER)))
+        hidden = (
+            truncation <= _CLEARLY * error
+            and 2 * error > allowed
+            and "problem:paired" not in self._run.features
+        )
+        if widen := hidden and not self._narrowed and _WIDER * self._share <= WIDEST:
+            self._factor *= _WIDER
+        return widen
 
     def narrow(self, factor: float = _NARROWER[0]) -> bool:
         """Narrow the spacing, as when the stencil has left the objective's domain. False at the limit."""
-        self._narrowing *= factor
-        return self._narrowing > NARROWEST
+        self._factor, self._narrowed = factor * self._factor, True
+        return self._factor > NARROWEST
 
     def floor(self, state: State) -> float:
         """The gradient's error that no sample size removes: rounding, and declared irreducible noise."""
@@ -129,7 +156,7 @@ class DifferencedSamples:
             lengths = np.linalg.norm(directions[:, sizes > 0] / sizes[sizes > 0], axis=1) / _WITHOUT_A_MODEL
         else:
             lengths = np.linalg.norm(directions @ model.region.whitening, axis=1) / _WITH_A_MODEL
-        return self._narrowing / lengths
+        return self._factor / lengths
 
 
 def _reduced_directions(point: Point, run: Run) -> tuple[Indices, Array, Indices]:

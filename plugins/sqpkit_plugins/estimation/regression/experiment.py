@@ -96,24 +96,33 @@ class Experiment:
     def _observe(self, region: Region, points: Array, replicates: int) -> None:
         """A block for each orthogonal frame if they share random numbers, as more points would add little."""
         sampler, size = self._run.sampler, 2 * region.dimension if self._paired else len(points)
-        self._replicates = replicates
+        self._replicates, before = replicates, len(self._seen)
         for first in range(0, len(points), size):
             block = np.vstack([points[first : first + size], region.centre])
             if (affordable := int(min(replicates, sampler.remaining / len(block)))) < 1:
                 return
-            values = self.evaluate(block, affordable)
-        # Noise may be absent at the centre, or rare. The value that stands out is the likeliest to show it.
-        odd = block[np.argmax(np.abs(values - np.median(values)))]
-        known = self.model.noise.freedom if self.model else 0.0
-        if replicates > 1 or sampler.remaining < 2 * roughness.POINTS:
-            return
-        if known < _ROUGHNESS_FREEDOM or not self.deterministic:
-            self.deterministic = sampler.values(odd).remaining == 0 and sampler.recheck(odd)
+            self.evaluate(block, affordable)
+        if replicates == 1 and sampler.remaining >= 2 * roughness.POINTS:
+            self._measure_noise(region, before)
+
+    def _measure_noise(self, region: Region, first: int) -> None:
+        """Repeat some calls of the round whose rows begin at ``first``, if the noise is not known well."""
+        sampler, seen, model = self._run.sampler, self._seen, self.model
+        known = model.noise.freedom if model else 0.0
+        # Rare noise looks like misfit. Repeating the value that stands out tells them apart.
+        suspect = model is None or model.misfit >= model.noise.value
+        odd, mirror, centre = seen.outstanding(first)
+        if not self.deterministic or known < _ROUGHNESS_FREEDOM:
+            self.deterministic = sampler.values(seen.points[odd]).remaining == 0 and sampler.recheck(
+                seen.points[odd]
+            )
         if self.deterministic:
             if known < _ROUGHNESS_FREEDOM:
-                self._measure_roughness(region, block[0])
-        elif known < _NOISE_FREEDOM:
-            self._seen.repeat(self._calls(block[-2 - self._paired :], 1, 1)[0])
+                self._measure_roughness(region, seen.points[first])
+        elif suspect or known < _NOISE_FREEDOM:
+            rows = [odd, mirror, centre] if suspect else [len(seen) - 3, len(seen) - 2, len(seen) - 1]
+            rows = sorted(set(rows if self._paired else rows[::2]))
+            seen.repeat(rows, self._calls(seen.points[rows], 1, 1)[0])
 
     def _measure_roughness(self, region: Region, end: Array) -> None:
         line = region.project(np.linspace(region.centre, end, roughness.POINTS))[0]

@@ -50,14 +50,27 @@ class Observations:
         columns = means, size * len(groups), self._blocks, size * np.sum(deviations**2, axis=0), freedom
         self._table = np.vstack([self._table, np.column_stack([*np.broadcast_arrays(*columns), points])])
 
-    def repeat(self, again: Array) -> None:
-        """Record new values, of one call each, at the last points recorded, which had one call too."""
-        rows = self._table[-len(again) :]
+    def outstanding(self, first: int) -> tuple[int, int, int]:
+        """Of the rows from ``first`` on: the furthest from its block's median, its mirror and its centre."""
+        blocks, values = self.blocks[first:], self.values[first:]
+        medians = {block: np.median(values[blocks == block]) for block in np.unique(blocks)}
+        odd = int(np.argmax(np.abs(values - [medians[block] for block in blocks])))
+        members = first + np.flatnonzero(blocks == blocks[odd])
+        return (
+            first + odd,
+            int(members[min((first + odd - members[0]) ^ 1, len(members) - 2)]),
+            int(members[-1]),
+        )
+
+    def repeat(self, indices: list[int], again: Array) -> None:
+        """Record a second call at each of these rows of one block."""
+        rows = self._table[indices]
         changes, freedom = again - rows[:, _VALUE], 1.0
         if self.paired:
             changes, freedom = changes - changes.mean(), 1 - 1 / len(again)
         rows[:, _VALUE] += changes / 2
         rows[:, _COUNT], rows[:, _SQUARES], rows[:, _FREEDOM] = 2, changes**2 / 2, freedom
+        self._table[indices] = rows
 
     def roughen(self, rows: int, deviation: float, freedom: float) -> None:
         """Record the noise level that the last ``rows`` values of a deterministic function have shown."""

@@ -18,12 +18,12 @@ _MISFIT = 0.6
 and a remainder of third or fourth order has p = 6 or 8."""
 _LEAST_SIGNAL = 2.7
 """The model's variation to aim at, in standard errors, however wide the region is."""
-_CUBIC = 1.5
-"""The value of `LocalModel.cubic_evidence` from which third derivatives count as seen."""
+_STRONG, _CUBIC = 10.0, 3.0
+"""A signal at which third derivatives would show, and the `LocalModel.cubic_evidence` at which they do."""
 _WIDEST = 0.5
-"""For each variable, as a share of its size. Only a model that sees nothing there may look further."""
-_LOUDER = 1.5
-"""Further out, a variance that has grown by this factor shows that the noise grows with the radius."""
+"""For each variable, as a share of its size. Only a model that has seen nothing may look further."""
+_MANY, _CHANGED = 20, 1.5
+"""That takes so many values for each variable, and a variance that has not changed by this factor."""
 
 
 class Outcome(enum.Enum):
@@ -41,12 +41,13 @@ class Radius:
     """The radius of the region, in units of the variables' sizes."""
 
     def __init__(self) -> None:
-        self.value = FIRST
+        self.value, self._seen_anything = FIRST, False
         self._variance_within = 0.0
         """Of one call, when the radius was last under `_WIDEST`."""
 
     def update(self, model: LocalModel, outcome: Outcome) -> None:
         """Steps decide while they are informative, as in any trust region; then the statistics do."""
+        self._seen_anything |= _signal(model) > _LEAST_SIGNAL / 2 and model.rows > len(model.terms)
         if outcome is Outcome.SUCCESSFUL:
             factor = _EXPAND
         elif outcome is Outcome.REJECTED:
@@ -73,18 +74,21 @@ class Radius:
 
         If derivatives change over the variables' own sizes, the bias is the model's variation times the
         radius. It equals the standard error when the variation is 1 / radius standard errors. Independent
-        noise makes width precious, so there the third derivatives must show first.
+        noise makes width precious, so there a strong signal without third derivatives overrules this.
         """
-        if not (signal := _signal(model)) or (not model.paired and model.cubic_evidence < _CUBIC):
+        signal = _signal(model)
+        if not signal or (not model.paired and signal > _STRONG and model.cubic_evidence < _CUBIC):
             return math.inf
         return (max(_LEAST_SIGNAL, 1 / self._each(model)) / signal) ** _DAMPING
 
     def _by_size(self, model: LocalModel) -> float:
+        """The sizes are guesses. They are too small if many values show nothing but the same noise."""
         room, variance = _WIDEST / self._each(model), model.residual.value * model.replicates
         if room > 1:
             self._variance_within = variance
-        elif variance <= _LOUDER * self._variance_within and _signal(model) < _LEAST_SIGNAL / 2:
-            return math.inf
+        ratio = variance / self._variance_within if self._variance_within else float(not variance)
+        if room <= 1 and not self._seen_anything and 1 / _CHANGED <= ratio <= _CHANGED:
+            return math.inf if model.rows > _MANY * model.region.dimension else 1.0
         return room
 
     def _each(self, model: LocalModel) -> float:
