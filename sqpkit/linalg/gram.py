@@ -44,7 +44,9 @@ def cholesky(rows: Matrix, ordering: Ordering, diagonal: Array | None = None) ->
     zeros = np.zeros(border.shape[1])
     system = ordering.assemble(count + len(zeros), [Block(rest @ rest.T), Block(border, 0, count)])
     pivots = system.diagonal[:count] + (0.0 if diagonal is None else diagonal)
-    system = system.with_diagonal(np.concatenate([pivots + _LEAST_PIVOT, zeros - 1]))
+    system = system.with_diagonal(
+        np.concatenate([np.maximum(pivots + _LEAST_PIVOT / 100, _LEAST_PIVOT), zeros - 1])
+    )
     return lambda right: system.solve(np.concatenate([right, zeros]))[:count]
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from sqpkit.errors import NonFinite
 from sqpkit.linalg.arrays import Array, Matrix, all_finite, norm
-from sqpkit.linalg.compressed import row_lengths, scaled
+from sqpkit.linalg.compressed import row_lengths, scaled, with_entries
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.ldl import Block, Ordering, Symmetric
+from sqpkit.linalg.terms import Terms
 
 _PRIMAL, _DUAL = 1e-8, 1e-12
 """The least pivots of a variable and of a unit row, where H's diagonal is about 1. Without pivoting, such a
@@ -34,6 +35,7 @@ class KKTMatrix:
             blocks.append(Block(terms.matrix))
         self.entries = ordering.assemble(self.size + self.rows, blocks)
         self.diagonal = self.entries.diagonal[: self.size] + terms.diagonal
+        self._dominant = _dominant_diagonal(terms)
 
     def factor(self, added: Array | float, shift: float) -> KKTFactors:
         """The factors with ``added + shift`` on H's diagonal. The shift grows until the inertia is right."""
@@ -45,6 +47,9 @@ class KKTMatrix:
             regular = self.entries.with_diagonal(
                 np.concatenate([primal, np.full(self.rows, -_DUAL / typical)])
             )
+            if (diagonal > self._dominant).all():
+                # H is convex as a whole, which saves copying the factors to read their inertia.
+                return KKTFactors(self, regular, added, shift)
             pivots = regular.pivots()
             if pivots.all() and all_finite(pivots):
                 factors = KKTFactors(self, regular, added, shift)
@@ -52,6 +57,15 @@ class KKTMatrix:
                     return factors
             shift = _GROWTH * shift or _FIRST_SHIFT * typical
         raise NonFinite("the factors of the KKT matrix are NaN or infinite")
+
+
+def _dominant_diagonal(terms: Terms) -> Array:
+    """A diagonal above which H is positive definite, by Gershgorin's theorem."""
+    least = np.full(len(terms.diagonal), 0.0 if terms.signs is None else np.inf)
+    if (matrix := terms.matrix) is not None:
+        sums = with_entries(matrix, np.abs(matrix.data)) @ np.ones(matrix.shape[0])
+        least[: len(sums)] += sums - np.abs(matrix.diagonal())
+    return least
 
 
 class KKTFactors:
@@ -139,6 +153,8 @@ class KKTFactors:
 
     def _pass(self, right: Array) -> Array:
         solution, vectors = self._regular.solve(right), self._matrix.terms.vectors
+        if not all_finite(solution):
+            raise NonFinite("the solution of the KKT system is NaN or infinite")
         if vectors is not None:
             solution -= self._inverse @ (vectors @ solution[: self._matrix.size]) @ self._solved
         return solution

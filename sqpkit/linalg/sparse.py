@@ -128,8 +128,13 @@ class _Rows:
             self._solve = gram.cholesky(self.matrix, ordering)
         except LinAlgError:
             return False
-        miss = norm(self._solve(self.matrix @ (self.transpose @ probe)) - probe)
+        missed = self._solve(self.matrix @ (self.transpose @ probe)) - probe
+        miss = norm(missed)
         self._error = miss / norm(probe)
+        if 1e-4 <= miss < 1:
+            # A second pass removes what ill-conditioning left, but not what dependent rows did.
+            again = norm(self._solve(self.matrix @ (self.transpose @ missed)) - missed)
+            self._error, miss = again / miss, again if again < 1e-2 * miss else miss
         return miss < 1e-4 and (cutoff < 1e-8 or cutoff**2 * norm(self._solve(probe)) < 1e-2)
 
     def _factor_safely(self, probe: Array, cutoff: float) -> None:

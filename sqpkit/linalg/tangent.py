@@ -13,7 +13,7 @@ from sqpkit.linalg.lanczos import MOST_PRODUCTS, lowest_eigenpair
 
 _MOST_DENSE_WORK = 1e8
 """The most operations on a dense Jacobian to leave to a sparse factorisation, which is slow at them."""
-_CONVEX_SOLVES = 4
+_CONVEX_SOLVES = 2
 
 
 class TangentSpace:

@@ -28,9 +28,15 @@ _NEGLIGIBLE = 1e-2
 """The share of the residual, or of tol, that pinned variables may keep as violation."""
 _ROUNDING = 1e-13
 _LEAST_DUAL = 0.2
+"""A first dual is at least this share of its value on the central path."""
 _BLOCKED = 0.3
+"""A limit that leaves less than this share of the predictor blocks it."""
+_FASTER, _TRUST = 0.01, 0.25
+"""Without noise, the goal is that share of the complementarity if the last ratio was this near 1."""
 _SHIFT_KEPT = 0.25
+"""The share of an iteration's inertia correction that the next one starts with."""
 _NO_LIMIT, _ON_LIMIT = 1e50, 1e-8
+"""The working gaps of a missing limit, and of one that rounding has closed."""
 
 
 class _Direction(NamedTuple):
@@ -71,7 +77,7 @@ class PrimalDual:
         self.at_radius = False
         """Whether the trust region ended the path."""
         self.weight = state.barrier_weight
-        """The barrier weight that `step` aims at: the state's, or more if the path did not get there."""
+        """The barrier weight that `step` aims at: its goal, or more if the path did not get there."""
         if len(limits):
             self._follow()
             self._polish()
@@ -82,7 +88,10 @@ class PrimalDual:
 
     def _follow(self) -> None:
         state, shift, restarted = self._state, 0.0, False
-        goal = max(state.barrier_weight, _LEAST_GOAL * self._complementarity())
+        weight, now = state.barrier_weight, self._complementarity()
+        if state.gradient.error == 0 and state.verdict and abs(state.verdict.ratio - 1) < _TRUST:
+            weight = min(weight, _FASTER * now)
+        goal = max(weight, _LEAST_GOAL * now)
         for _ in range(_MOST_ITERATIONS):
             self._factors = self._smooth.factor(self._spread(self._duals / self._gaps), _SHIFT_KEPT * shift)
             shift, now = self._factors.shift, self._complementarity()
@@ -95,7 +104,7 @@ class PrimalDual:
             primal, dual = min(1.0, predictor.primal_reach), min(1.0, predictor.dual_reach)
             then = (self._gaps + primal * predictor.gaps) @ (self._duals + dual * predictor.duals)
             target = max(goal, now * min(1.0, then / len(self._gaps) / now) ** 3)
-            self.weight = target if target > goal else state.barrier_weight
+            self.weight = target if target > goal else weight
             products = target - min(primal, dual) * predictor.gaps * predictor.duals
             share = self._advance(self._newton(gradient, values, products / self._gaps, rough=False))
             if self.at_radius or (share >= _WHOLE and self._complementarity() <= _NEAR * goal):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -59,7 +60,18 @@ class InteriorPoint(Point):
         self._distances = layout.distances(self._unknowns)
         self.c = self._mismatch(self._unknowns[layout.variables :])
         self.violation = norm(self.c)
-        self.barrier = float(np.sum(layout.barrier_terms(self._distances)))
+
+    @cached_property
+    def barrier(self) -> float:  # type: ignore[override]
+        return float(np.sum(self._barrier_terms))
+
+    @cached_property
+    def _barrier_terms(self) -> Array:
+        return self._layout.barrier_terms(self._distances)
+
+    @cached_property
+    def _barrier_slopes(self) -> Array:
+        return self._layout.barrier_slopes(self._distances)
 
     def _mismatch(self, slacks: Array) -> Array:
         targets = self.constraints.lower.copy()
@@ -86,7 +98,7 @@ class InteriorPoint(Point):
         layout = self._layout
         near, gaps = np.split(self._distances.min(axis=0), [layout.variables])
         # A slack counts its distance in the units of x, and far from its limits hardly counts at all.
-        lengths = row_lengths(columns(self._jacobian, layout.free))[layout.slacked]
+        lengths = row_lengths(columns(self._jacobian, layout.free))[layout.slacked] if len(gaps) else gaps
         loose = np.minimum(np.sqrt(gaps * (lengths + gaps)), _LOOSEST_SLACK * np.maximum(lengths, 1))
         return np.concatenate([np.sqrt(near / (1 + near)), loose])
 
@@ -143,7 +155,9 @@ class InteriorPoint(Point):
         layout = self._layout
         lifted = np.zeros((*gradient.shape[:-1], len(self._unknowns)))
         lifted[..., : layout.variables] = gradient[..., layout.free]
-        below, above = layout.barrier_slopes(self._distances)
+        if self._sparse and not barrier_weight:
+            return lifted * self._scale
+        below, above = self._barrier_slopes
         return (lifted + barrier_weight * (above - below)) * self._scale
 
     def split(self, gradient: Array, barrier_weight: float) -> tuple[Array, Array, Array]:
@@ -168,7 +182,7 @@ class InteriorPoint(Point):
     def lift_curvature(
         self, curvature: Curvature, multipliers: Array, barrier_weight: float, gradient: Array | None = None
     ) -> Curvature:
-        return self._lifted(curvature, self._barrier_bends(multipliers, barrier_weight, gradient))
+        return self._lifted(curvature, lambda: self._barrier_bends(multipliers, barrier_weight, gradient))
 
     def secant_curvature(self, curvature: Curvature, barrier_weight: float, step: Array) -> Curvature:
         layout, before, move = self._layout, self._distances, self._scale * step
@@ -176,30 +190,28 @@ class InteriorPoint(Point):
         change = after - before
         # Over a short way the difference would be lost to rounding, and the second derivative is as good.
         short = np.abs(change) <= 1e-4 * before
-        excess = (
-            layout.barrier_terms(after)
-            - layout.barrier_terms(before)
-            + layout.barrier_slopes(before) * change
-        )
+        excess = layout.barrier_terms(after) - self._barrier_terms + self._barrier_slopes * change
         bends = np.where(short, layout.barrier_bends(before), 2 * excess / np.where(short, 1.0, change) ** 2)
-        return self._lifted(curvature, barrier_weight * bends.sum(axis=0))
+        return self._lifted(curvature, lambda: barrier_weight * bends.sum(axis=0))
 
-    def _lifted(self, curvature: Curvature, bends: Array) -> Curvature:
+    def _lifted(self, curvature: Curvature, bends: Callable[[], Array]) -> Curvature:
         layout, scale = self._layout, self._scale
-        diagonal, count = bends * scale**2, layout.variables
+        count = layout.variables
         if self._sparse:
+            # A step may replace this model before anything has used it.
+            diagonal = cache(lambda: bends() * scale**2)
 
             def product(step: Array) -> Array:
-                image = diagonal * step
+                image = diagonal() * step
                 image[:count] += scale[:count] * (curvature @ self.displacement(step))[layout.free]
                 return image
 
             return Curvature(
                 product,
                 len(scale),
-                terms=lambda: curvature.terms.lifted(layout.free, scale[:count], diagonal),
+                terms=lambda: curvature.terms.lifted(layout.free, scale[:count], diagonal()),
             )
-        matrix = np.diag(diagonal)
+        matrix = np.diag(bends() * scale**2)
         matrix[:count, :count] += (
             curvature.dense()[layout.free][:, layout.free] * scale[:count] * scale[:count, None]
         )
@@ -208,6 +220,8 @@ class InteriorPoint(Point):
     def _barrier_bends(self, multipliers: Array, weight: float, gradient: Array | None) -> Array:
         """Each limit's multiplier over its distance, but never much under the barrier's own curvature."""
         layout, distances = self._layout, self._distances
+        if gradient is None and not weight:
+            return np.zeros(distances.shape[1])
         bends = weight * layout.barrier_bends(distances)
         if gradient is None:
             return bends.sum(axis=0)
@@ -215,7 +229,7 @@ class InteriorPoint(Point):
             [(gradient + multipliers @ self._jacobian)[layout.free], -multipliers[layout.slacked]]
         )
         # Each limit holds against the pull and against the barrier of the opposite limit.
-        duals = np.array([pull, -pull]) + weight * layout.barrier_slopes(distances)[::-1]
+        duals = np.array([pull, -pull]) + weight * self._barrier_slopes[::-1]
         return np.maximum(duals / distances, _LEAST_BEND * bends).sum(axis=0)
 
     def _signed(self, multipliers: Array) -> Array:

@@ -46,7 +46,8 @@ class Layout:
 
     def distances(self, unknowns: Array) -> Array:
         """The distances to the limits, kept positive and finite."""
-        return np.clip([unknowns - self.lower, self.upper - unknowns], self.nearest, _FARTHEST)
+        distances = np.array([unknowns - self.lower, self.upper - unknowns])
+        return np.minimum(np.maximum(distances, self.nearest, out=distances), _FARTHEST, out=distances)
 
     def clear(self, unknowns: Array) -> Array:
         """The nearest values within the limits. Rounding may put one on its limit, unless that is zero."""

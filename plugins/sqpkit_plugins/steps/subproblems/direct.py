@@ -7,7 +7,7 @@ import numpy as np
 
 from sqpkit.plugin import Array, SubproblemSolver, TangentSpace, norm, option
 from sqpkit_plugins.steps.subproblems.exact import exact_step
-from sqpkit_plugins.steps.subproblems.steihaug import Steihaug
+from sqpkit_plugins.steps.subproblems.steihaug import conjugate_gradients
 
 _BASIS = 8
 _REFACTOR = 4.0
@@ -18,21 +18,36 @@ _REFACTOR = 4.0
 class Direct(SubproblemSolver):
     """Newton's step from a sparse LDL' factorisation, which also preconditions where that step will not do.
 
-    The model is minimised exactly over a subspace, which grows by the solution of the KKT system for the
-    remaining gradient (Davidson's method). Inside the radius this equals preconditioned conjugate gradients,
-    and so ends at once if the factors are the model's own. Where no entry is known, it is `steihaug`.
+    Where no entry of the Hessian is known, or while a few iterations of it suffice, this is `steihaug`.
     """
 
     name = "direct"
 
     tolerance: float = option(
-        1e-2, "Stop when the preconditioned gradient has shrunk by this factor.", above=0, below=1
+        1e-2, "Stop when the model's gradient has shrunk by this factor.", above=0, below=1
     )
     most: int = option(200, "The most iterations.", at_least=1)
+    patience: int = option(
+        15, "Start to factor once this many plain iterations fall short; they cost about as much.", at_least=0
+    )
+
+    _factoring = False
 
     def solve(self, tangent: TangentSpace, gradient: Array, radius: float) -> Array:
         if not (tangent.factorable and gradient.any()):
-            return Steihaug(self.tolerance, self.most).solve(tangent, gradient, radius)
+            return conjugate_gradients(tangent, gradient, radius, self.tolerance, self.most)[0]
+        if not self._factoring:
+            step, finished = conjugate_gradients(tangent, gradient, radius, self.tolerance, self.patience)
+            if finished:
+                return step
+            self._factoring = True
+        return self._davidson(tangent, gradient, radius)
+
+    def _davidson(self, tangent: TangentSpace, gradient: Array, radius: float) -> Array:
+        """Minimise the model exactly over a subspace, which grows by the preconditioned remaining gradient.
+
+        Inside the radius this equals conjugate gradients, and so ends at once if the factors are exact.
+        """
         project, factors = tangent.geometry.project, tangent.factor()
         direction = project((factors.solve if factors.exact else factors.precondition)(gradient))
         if factors.exact and not factors.shift and norm(direction) <= radius:

@@ -27,6 +27,8 @@ class Ipopt(SubproblemSolver):
         solver = require("cyipopt", extra="ipopt").Problem(len(values), 1, model, cl=[-2e19], cu=[1.0])
         solver.add_option("print_level", 0)
         solver.add_option("sb", "yes")
+        # Ipopt would otherwise read any ipopt.opt in the working folder.
+        solver.add_option("option_file_name", "")
         step = solver.solve(np.zeros(len(values)))[0]
         return directions.dot(step) * (radius / max(1.0, norm(step)))
 
