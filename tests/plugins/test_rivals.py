@@ -63,11 +63,14 @@ def test_stochastic_sqp_follows_its_statement(name, beta, scale):
         np.testing.assert_allclose(found, x, atol=1e-8)
 
 
+@pytest.mark.parametrize("limit", [1e4, 2])
 @each_problem
-def test_tr_stosqp_follows_its_statement(name):
+def test_tr_stosqp_follows_its_statement(name, limit):
     problem = sqpkit.load_problem(name)
     x, mu = problem.x0, 1.0
-    for k, found in enumerate(path(problem, "tr-stosqp", 15, radius={**GIVEN, "decay": 0.6})[1:]):
+    for k, found in enumerate(
+        path(problem, "tr-stosqp", 15, radius={**GIVEN, "decay": 0.6, "merit_limit": limit})[1:]
+    ):
         g, c, jacobian = local(problem, x)
         inverse, size = np.linalg.pinv(jacobian), norm(jacobian, 2)
         v, r = -inverse @ c, g - inverse @ jacobian @ g
@@ -81,7 +84,9 @@ def test_tr_stosqp_follows_its_statement(name):
         least = 5 * min(1 / size, 1) * a
         share = np.clip(min(normal / norm(v), 1), least, least + 10 * a * a)
         step = share * v - r * min(1, tangential / norm(r))
-        while g @ step + step @ step / 2 - mu * share * norm(c) > radius * (radius / 2 - residual):
+        while mu <= limit and g @ step + step @ step / 2 - mu * share * norm(c) > radius * (
+            radius / 2 - residual
+        ):
             mu *= 1.5
         x = x + step
         np.testing.assert_allclose(found, x, atol=1e-10)

@@ -26,6 +26,7 @@ class Lipschitz(WithLipschitz, Schedule):
     delta: float = option(10.0, "The normal share's range, in units of alpha squared.", at_least=0)
     merit_parameter: float = option(1.0, "The first weight of the violation (mu).", above=0)
     rho: float = option(1.5, "The factor by which that weight grows.", above=1)
+    merit_limit: float | None = option(1e4, "The weight stops growing once it has reached this.", above=0)
 
     def start(self) -> None:
         Schedule.start(self)
@@ -51,6 +52,10 @@ class Lipschitz(WithLipschitz, Schedule):
         wanted = radius * (residual - state.curvature.norm * radius / 2)
         # At a feasible point the condition may hold with equality; rounding must not pass for a miss.
         rounding = 1e-9 * radius * (residual + norm(state.slope))
-        self._weight = raised(self._weight, self.rho, objective + wanted - rounding, violation)
+        excess = objective + wanted - rounding
+        if self.merit_limit is not None:
+            # A weight at the limit is the most that is ever asked for.
+            excess = min(excess, -violation * self.merit_limit)
+        self._weight = raised(self._weight, self.rho, excess, violation)
         state.merit_parameter = self._weight
         return radius
