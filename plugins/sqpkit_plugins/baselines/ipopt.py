@@ -14,6 +14,8 @@ from sqpkit.plugin import Array, NonFinite, require
 from sqpkit_plugins.baselines.outside import Functions, OutsideSolver
 
 _SOLVED = 0
+_TOLERANCES = ("tol", "dual_inf_tol", "constr_viol_tol", "compl_inf_tol")
+"""Ipopt's tol bounds the error of its scaled problem. The others bound the three parts of the unscaled."""
 
 
 @attrs.define
@@ -32,7 +34,16 @@ class Ipopt(OutsideSolver):
         solver = cyipopt.Problem(
             problem.dimension, rows.size, model, box.lower, box.upper, rows.lower, rows.upper
         )
-        options = {"print_level": 0, "sb": "yes", "tol": float(tol), "max_iter": int(max_iter)}
+        # Without an empty file name, an ipopt.opt in the working folder would override these.
+        options: dict[str, Any] = {
+            "print_level": 0,
+            "sb": "yes",
+            "option_file_name": "",
+            "max_iter": int(max_iter),
+        }
+        options |= dict.fromkeys(_TOLERANCES, float(tol))
+        # By default it widens each limit by 1e-8 of its size, and so may end outside by more than tol.
+        options["bound_relax_factor"] = 0.0
         if not model.exact:
             options["hessian_approximation"] = "limited-memory"
         for key, value in options.items():

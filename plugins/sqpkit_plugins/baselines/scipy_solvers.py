@@ -55,18 +55,33 @@ class TrustConstr(OutsideSolver):
                 problem.constraints.curvature(x, multipliers) or Curvature(sparse.csr_array((size, size)))
             )
 
-        def callback(x: Array, state: Any) -> None:
+        # Its gtol test leaves out complementarity, and so passes at the solution of a barrier problem.
+        # With limits, the test is made here in full.
+        rows, box, met = problem.constraints, problem.bounds, False
+        limited = box.bounded or bool((rows.lower < rows.upper).any())
+        limits = [rows] * bool(rows.size) + [box] * box.bounded
+
+        def callback(x: Array, state: Any) -> bool:
+            nonlocal met
             # Its first call is for the start.
             if state.nit > 1:
                 report(x)
+            if limited and max(state.optimality, state.constr_violation) < tol:
+                met = max(map(_complementarity, limits, state.constr, state.v)) < tol
+            return met
 
-        return _minimize(
+        x, success, message = _minimize(
             functions,
             {"jac": problem.constraints.jacobian, "hess": curvature},
             method="trust-constr",
             hess=(lambda x: _operator(functions.hessian(x))) if "hessian" in problem.traits else None,
-            options={"gtol": tol, "maxiter": max_iter + 1},
+            options={"gtol": 0 if limited else tol, "maxiter": max_iter + 1},
             callback=callback,
+        )
+        return (
+            (x, True, "Optimality, violation and complementarity are under gtol.")
+            if met
+            else (x, success, message)
         )
 
 
@@ -86,6 +101,13 @@ def _minimize(functions: Functions, derivatives: dict[str, Any], **settings: Any
         **settings,
     )
     return result.x, result.success, str(result.message)
+
+
+def _complementarity(limits: Any, values: Array, multipliers: Array) -> float:
+    """The largest multiplier times the distance to its limit, or times one if there is no such limit."""
+    distance = np.abs(np.where(multipliers > 0, limits.upper, limits.lower) - values)
+    products = np.abs(multipliers) * np.where(np.isfinite(distance), distance, 1.0)
+    return float(products.max(where=limits.lower < limits.upper, initial=0.0))
 
 
 def _operator(curvature: Curvature) -> Any:

@@ -61,8 +61,7 @@ def watched(batches):
 def test_exact_problems_reach_the_closed_form(name, changes, solution):
     claim = solve(name, nearest(**changes))
     assert claim.success
-    # trust-constr stops without a look at its barrier, and so a little inside a limit.
-    assert claim.x == pytest.approx(solution, abs=5e-3)
+    assert claim.x == pytest.approx(solution, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -138,3 +137,26 @@ def test_hessian_products_and_sparse_rows(name):
     plane = LinearConstraint(sparse.csr_array(np.ones((1, 3))), 1, 1)
     problem = nearest(hess=None, hessp=lambda x, v: v, constraints=plane, linear_algebra="sparse")
     assert solve(name, problem).x == pytest.approx(CENTRE + 1 / 3, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", NEWTON)
+@pytest.mark.parametrize("tol", [1e-1, 1e-3])
+@pytest.mark.parametrize("limits", [{}, {"bounds": [(None, 0.8), (0, None), (0, 5)]}], ids=["free", "bounds"])
+@pytest.mark.parametrize("unit", [1, 1e3])
+def test_without_noise_a_claim_holds_in_the_problem_s_own_units(name, tol, limits, unit):
+    problem = sqpkit.Problem(
+        lambda x: unit * ((x - CENTRE) ** 4).sum(),
+        [0.1, 0.1, 0.1],
+        jac=lambda x: 4 * unit * (x - CENTRE) ** 3,
+        hess=lambda x: np.diag(12 * unit * (x - CENTRE) ** 2),
+        **limits,
+    )
+    claim = solve(name, problem, tol=tol)
+    assert claim.success and problem.truth().kkt(claim.x) <= tol
+
+
+@NO_IPOPT
+def test_an_option_file_in_the_working_folder_does_not_reach_ipopt(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_iter 0\nobj_scaling_factor -1\n")
+    assert solve("ipopt", nearest()).x == pytest.approx(CENTRE + 1 / 3)
