@@ -7,6 +7,7 @@ import contextlib
 import math
 import numbers
 import os
+import re
 import tomllib
 import types
 import typing
@@ -26,6 +27,16 @@ _MARKS = (
 )
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 TYPE_WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+MOST_DEPTH = 32
+MOST_DIGITS = 300
+"""Below the 308 of the largest float, so that every whole number converts to one."""
+
+_TEXT_OR_COMMENT = re.compile(
+    r'''"""(?:\\.|[^\\])*?(?:"{3,5}|\Z)|'{3}.*?(?:'{3,5}|\Z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#[^\n]*''',
+    re.DOTALL,
+)
+_TOO_DEEP = f"lists, tables and dotted keys may nest {MOST_DEPTH} deep at most"
+_TOO_LONG = f"a number may have {MOST_DIGITS} digits at most"
 
 
 def canonical(name: object) -> str:
@@ -63,9 +74,9 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         text = raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         with contextlib.suppress(tomllib.TOMLDecodeError):
-            return tomllib.loads(text)
+            return parse_toml(text)
         # Text copied from a web page may have no-break spaces, which look like any other.
-        return tomllib.loads(text.replace("\xa0", " "))
+        return parse_toml(text.replace("\xa0", " "))
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise ConfigError(
@@ -74,6 +85,40 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hint = '. Text needs straight quotes, as in hessian = "sr1"' if "Invalid value" in str(error) else ""
         raise ConfigError(f"{path} is not valid TOML: {error}{hint}") from None
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from None
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """TOML within the limits of `check_limits`."""
+    # The parser takes quadratic time over a dotted key, so the dots are counted first.
+    for key in re.split(r"[\n,=]", _TEXT_OR_COMMENT.sub("", text)):
+        if key.count(".") > MOST_DEPTH and re.fullmatch(r"[\w\s.{}\[\]-]*", key):
+            raise ConfigError(_TOO_DEEP)
+    try:
+        table = tomllib.loads(text)
+    except RecursionError:
+        raise ConfigError(_TOO_DEEP) from None
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:
+        raise ConfigError(_TOO_LONG) from None
+    check_limits(table)
+    return table
+
+
+def check_limits(value: Any, depth: int = 0) -> None:
+    """Refuse what is nested too deep to walk, or a number too long to use or to print."""
+    if depth > MOST_DEPTH:
+        raise ConfigError(_TOO_DEEP)
+    if isinstance(value, int) and abs(value) >= 10**MOST_DIGITS:
+        raise ConfigError(_TOO_LONG)
+    if isinstance(value, dict):
+        for key, entry in value.items():
+            check_limits(entry, depth + 1 + str(key).count("."))
+    elif isinstance(value, list | tuple):
+        for entry in value:
+            check_limits(entry, depth + 1)
 
 
 def coerce(value: Any, annotation: Any, what: str) -> Any:
@@ -99,9 +144,13 @@ def coerce(value: Any, annotation: Any, what: str) -> Any:
     if annotation not in TYPE_WORDS:
         return value
     try:
+        check_limits(value)
+    except ConfigError as error:
+        raise ConfigError(f"{what}: {error}") from None
+    try:
         return _scalar(value, annotation)
     except (KeyError, OverflowError, TypeError, ValueError):
-        raise ConfigError(f"{what} must be {TYPE_WORDS[annotation]}, but is {value!r}") from None
+        raise ConfigError(f"{what} must be {TYPE_WORDS[annotation]}, but is {value!r:.80}") from None
 
 
 def _scalar(value: Any, kind: type) -> Any:

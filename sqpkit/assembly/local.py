@@ -2,37 +2,53 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
-import importlib
+import importlib.util
 import os
-import sys
 import sysconfig
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
+from sqpkit.assembly.folders.folder import Folder, folder_at
+from sqpkit.assembly.folders.watch import is_installed
 from sqpkit.errors import ConfigError
 
 LOCAL_PREFIX = "sqpkit_local_"
 """How the module names of files loaded by path begin."""
 
+_noting: list[dict[Folder, int]] = []
+
 
 def import_local(source: str | os.PathLike[str]) -> ModuleType:
-    """A module, from the path of a ``.py`` file or from its name. A file is run again when it has changed."""
+    """A module, from the path of a ``.py`` file or from its name.
+
+    The file's neighbours, or modules in the working folder, import as they would for a script. All are run
+    again once one has changed, or a file that one read.
+    """
     is_file = not isinstance(source, str) or source.lower().endswith(".py")
-    if is_file and not Path(source).is_file():
+    if is_file and not os.path.isfile(source):
         raise ConfigError(f"there is no file {str(source)!r}")
-    # The file's neighbours, or modules in the working folder, import as they would for a script.
-    folder = str(Path(source).resolve().parent if is_file else Path.cwd())
-    sys.path.append(folder)
+    folder = folder_at(Path(source).resolve().parent if is_file else Path.cwd().resolve())
+    edition = folder.refresh()
+    for editions in _noting:
+        editions.setdefault(folder, edition)
     try:
-        return _run(Path(source).resolve()) if is_file else importlib.import_module(str(source))
+        return _run(Path(source).resolve(), folder) if is_file else _import(str(source), folder)
     except (Exception, SystemExit) as error:
         raise ConfigError(f"{source} failed to import: {located(error)}") from error
+
+
+@contextlib.contextmanager
+def noting_folders() -> Iterator[dict[Folder, int]]:
+    """Collects the folders that `import_local` uses in the block, each with its edition."""
+    _noting.append({})
+    try:
+        yield _noting[-1]
     finally:
-        sys.path.reverse()
-        sys.path.remove(folder)
-        sys.path.reverse()
+        _noting.pop()
 
 
 def located(error: BaseException) -> str:
@@ -45,16 +61,19 @@ def located(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
-def _run(path: Path) -> ModuleType:
+def _run(path: Path, folder: Folder) -> ModuleType:
     code = path.read_bytes()
     stem = "".join(letter if letter.isalnum() else "_" for letter in path.stem)
-    name = f"{LOCAL_PREFIX}{stem}_{hashlib.sha256(bytes(path) + code).hexdigest()[:12]}"
-    if name not in sys.modules:
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(code, path, "exec", dont_inherit=True), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    return folder.run(
+        path, f"{LOCAL_PREFIX}{stem}_{hashlib.sha256(bytes(path) + code).hexdigest()[:12]}", code
+    )
+
+
+def _import(name: str, folder: Folder) -> ModuleType:
+    """An installed module comes before one in the working folder."""
+    spec = None
+    with contextlib.suppress(ImportError, ValueError):
+        spec = importlib.util.find_spec(name.partition(".")[0])
+    installed = spec is not None and spec.origin is not None and is_installed(Path(spec.origin))
+    with contextlib.nullcontext() if installed else folder:
+        return importlib.import_module(name)

@@ -38,10 +38,11 @@ def load_problem(name: str) -> Problem:
     unsearched = ""
     for members in sorted(sets, key=lambda members: members.fallback):
         try:
-            if name in members:
-                return _named(members.load(name), name)
+            has_it = name in members
         except MissingExtra as error:
-            unsearched = f" To look among more problems, {error}"
+            has_it, unsearched = False, f" To look among more problems, {error}"
+        if has_it:
+            return _named(members.load(name), name)
     known: list[str] = []
     for members in sets:
         with contextlib.suppress(MissingExtra):

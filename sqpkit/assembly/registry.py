@@ -21,6 +21,7 @@ from sqpkit.errors import ConfigError, PluginWarning, unknown
 
 FILE_HOOKS = {"preset": "sqpkit_presets", "study": "sqpkit_studies"}
 """The kinds that are TOML files, not components."""
+_OBSERVER_HOOKS = ("sqpkit_start", "sqpkit_iteration", "sqpkit_end")
 
 
 class Entry(NamedTuple):
@@ -39,6 +40,7 @@ class Registry:
         self._manager = pluggy.PluginManager("sqpkit")
         self._manager.add_hookspecs(Specs)
         self._plugins: dict[str, Any] = {}
+        self._installed: set[str] = set()
         self._tables: dict[str, dict[str, Entry]] = {}
         self.presets: dict[Path, Any] = {}
         """The presets read so far. They hold components, so they go when the plugins change."""
@@ -59,6 +61,7 @@ class Registry:
                 self._report(
                     f"the plugin of package {package!r} failed to load: {type(error).__name__}: {error}"
                 )
+        self._installed = set(self._plugins)
 
     def add(self, plugin: Any, origin: str) -> None:
         """Add a plugin, in place of any earlier one from the same origin."""
@@ -130,6 +133,18 @@ class Registry:
         """An observer hook as a list of plain calls: empty when nobody listens."""
         caller = getattr(self._manager.hook, hook)
         return [lambda value: caller(**{argument: value})] if caller.get_hookimpls() else []
+
+    def local_observers(self) -> dict[str, dict[str, Any]]:
+        """The observer hooks of the plugins that are not installed, by origin and by name."""
+        found: dict[str, dict[str, Any]] = {}
+        for hook in _OBSERVER_HOOKS:
+            for implementation in getattr(self._manager.hook, hook).get_hookimpls():
+                if implementation.plugin_name not in self._installed:
+                    hooks = found.setdefault(implementation.plugin_name, {})
+                    # Only a function marked with a specname can go by another name than its hook's.
+                    name = implementation.function.__name__ if implementation.opts.get("specname") else hook
+                    hooks[name] = implementation.function
+        return {origin: found[origin] for origin in self._plugins if origin in found}
 
     def _offers(self, kind: str, plugin: Any) -> Iterable[tuple[str, Any]]:
         hook = FILE_HOOKS[kind] if kind in FILE_HOOKS else KINDS[kind].hook

@@ -70,3 +70,16 @@ def test_noise_has_the_scale_asked_for():
 def test_bad_noise_is_refused(problem, keywords, words):
     with pytest.raises(sqpkit.SqpkitError, match=words):
         sqpkit.with_noise(problem or sqpkit.Problem(sum, [1.0]), **keywords)
+
+
+def test_a_member_that_needs_an_extra_gets_the_install_advice(tmp_path):
+    (tmp_path / "sets.py").write_text(
+        "from sqpkit.plugin import ProblemSet, require\n"
+        "class Listed(ProblemSet):\n"
+        "    name = 'listed'\n"
+        "    def names(self): return ['visits']\n"
+        "    def load(self, name): require('not_there', extra='more')\n"
+    )
+    sqpkit.load_plugin(tmp_path / "sets.py")
+    with pytest.raises(sqpkit.MissingExtra, match=r"sqpkit\[more\]"):
+        sqpkit.load_problem("visits")

@@ -23,6 +23,7 @@ def bowl(size=3, name=None, **changes):
 
 
 def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(textwrap.dedent(text), encoding="utf-8")
     return path
 

@@ -1,0 +1,1 @@
+"""A user's folders, each importing as it would for a script of its own."""
