@@ -24,22 +24,27 @@ class Results:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         file = Path(path) if Path(path).is_file() else Path(path, store.FILE_NAME)
-        self.folder = file.parent
         with store.opened(file, write=False) as kept:
-            self._rows = Rows(*kept.read())
-            self._references = kept.references()
-        self._at_budgets = bool(self._rows.outline.get("budgets"))
+            self._hold(file.parent, kept.read())
+
+    def _hold(self, folder: Path, snapshot: store.Snapshot) -> None:
+        self.folder = folder
+        self._rows, self._references = Rows(snapshot.outline, snapshot.rows), snapshot.references
+        self._at_budgets = bool(snapshot.outline.get("budgets"))
 
     def __repr__(self) -> str:
         return f"<Results of {self._rows.outline['name']}: {len(self._rows.runs['seed']):,} runs>"
 
     def __str__(self) -> str:
+        setup = tables.setup(self._rows.outline)
         if self._at_budgets:
-            notes = [*gap_tables.LEGEND.values(), *gap_tables.warnings(self._rows, self.runs)]
+            notes = [*gap_tables.LEGEND.values(), *setup, *gap_tables.warnings(self._rows, self.runs)]
             return "\n".join([tables.as_text(gap_tables.summary_cells(self.summary())), "", *notes])
         cells = tables.summary_cells(self.summary())
         claims = [tables.ON_CLAIMS] if "claimed" in cells.head else []
-        return "\n".join([tables.as_text(cells), "", tables.ON_COSTS, *claims, *tables.warnings(self._rows)])
+        return "\n".join(
+            [tables.as_text(cells), "", tables.ON_COSTS, *claims, *setup, *tables.warnings(self._rows)]
+        )
 
     @functools.cached_property
     def runs(self) -> DataFrame:
@@ -71,3 +76,10 @@ class Results:
         from sqpkit.study.reporting.report import write_report
 
         return write_report(self._rows, self.runs, self.folder if output is None else Path(output))
+
+
+class StudyResults(Results):
+    """Those of the grid that a study has just run. By now its store may show another study's."""
+
+    def __init__(self, folder: Path, snapshot: store.Snapshot) -> None:
+        self._hold(folder, snapshot)

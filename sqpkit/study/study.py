@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from sqpkit.assembly.config import coerce
+from sqpkit.assembly.local import noting_folders
 from sqpkit.errors import ConfigError, MissingExtra
 from sqpkit.study.planning.grid import Grid
 from sqpkit.study.planning.settings import blaming, find_file, read_settings
-from sqpkit.study.results import Results
+from sqpkit.study.results import Results, StudyResults
 from sqpkit.study.running import cluster, local, store
 from sqpkit.study.running.scoring import FAILURES, MISSING_EXTRA, REFERENCE
 
@@ -35,9 +36,20 @@ class Study:
     ) -> None:
         origin = source if isinstance(source, Mapping) else {} if source is None else find_file(source)
         settings = read_settings(origin, quick, changes)
-        path = origin if isinstance(origin, Path) else None
-        with blaming(path):
-            self.grid = Grid(settings, Path() if path is None else path.parent)
+        self._file, self._working_folder = origin if isinstance(origin, Path) else None, Path.cwd()
+        self._load(settings)
+
+    def _load(self, settings: Mapping[str, Any]) -> None:
+        with blaming(self._file), noting_folders() as editions:
+            self.grid = Grid(settings, Path() if self._file is None else self._file.parent)
+        self._editions = editions
+
+    def _current(self) -> Grid:
+        """The grid, loaded again if one of the user's files has changed since it was."""
+        if any(folder.refresh() != edition for folder, edition in self._editions.items()):
+            with contextlib.chdir(self._working_folder):
+                self._load(self.grid.settings)
+        return self.grid
 
     @property
     def name(self) -> str:
@@ -96,7 +108,7 @@ class Study:
         if workers is not None and (workers < 0 or client is not None):
             fault = "must not be negative" if workers < 0 else "is for local runs; a cluster has its own"
             raise ConfigError(f"workers {fault}")
-        grid, timeout = self.grid, self.grid.settings["timeout"]
+        grid, timeout = self._current(), self.grid.settings["timeout"]
         path = self.folder(output) / store.FILE_NAME
         parts, cells, every = grid.plan()
         with store.opened(path, write=True) as kept:
@@ -118,7 +130,7 @@ class Study:
                             kept.add(key, jobs[key], outcome, versions)
                         if outcome is not None and jobs[key].stop != REFERENCE:
                             advance(outcome.status in FAILURES)
-        return Results(path)
+            return StudyResults(path.parent, kept.conclude(grid.outline(), cells))
 
     def folder(self, output: str | os.PathLike[str] | None) -> Path:
         return store.default_folder(self.name) if output is None else Path(output)
@@ -129,7 +141,7 @@ class Study:
         if path.is_file():
             with store.opened(path, write=False) as kept:
                 finished = kept.finished(self.grid.settings["timeout"], retry_failed)
-        return len({cell.key for cell in self.grid.plan().cells} - finished)
+        return len({cell.key for cell in self._current().plan().cells} - finished)
 
 
 def _answers(work: local.Work, workers: int | None, client: Any) -> local.Answers:

@@ -29,6 +29,10 @@ class Noise(NamedTuple):
     irreducible: Irreducible
 
     @property
+    def paired(self) -> bool:
+        return False
+
+    @property
     def biased(self) -> bool:
         return any(getattr(self.irreducible, level) for level in _LEVELS)
 
@@ -36,12 +40,27 @@ class Noise(NamedTuple):
     def config(self) -> dict[str, Any]:
         if self.law is None:
             return {"law": None}
-        return {"law": describe(self.law), "scale": self.scale, "irreducible": attrs.asdict(self.irreducible)}
+        config = {
+            "law": describe(self.law),
+            "scale": self.scale,
+            "irreducible": attrs.asdict(self.irreducible),
+        }
+        return config | ({"paired": True} if self.paired else {})
 
     def apply(self, problem: Problem) -> Problem:
         if self.law is None:
             return problem
-        return with_noise(problem, self.law, scale=self.scale, irreducible=self.irreducible)
+        return with_noise(
+            problem, self.law, scale=self.scale, irreducible=self.irreducible, paired=self.paired
+        )
+
+
+class PairedNoise(Noise):
+    """Noise that is a function of the sample. A field of `Noise` would change the key of every stored run."""
+
+    @property
+    def paired(self) -> bool:
+        return True
 
 
 class Condition(NamedTuple):
@@ -56,26 +75,40 @@ class Condition(NamedTuple):
 
 def read_conditions(settings: Mapping[str, Any]) -> list[Condition]:
     with blaming("noise"):
-        laws = [_law(entry) for entry in as_list(settings["noise"])]
+        laws = [_entry(entry) for entry in as_list(settings["noise"])]
     with blaming("irreducible"):
         floors = [_floor(entry, settings["tolerances"]) for entry in as_list(settings["irreducible"]) or [{}]]
     scales = list(dict.fromkeys(settings["scale"]))
     check_size(len(laws) * len(scales) * len(floors))
     conditions: dict[str, Condition] = {}
-    for law, scale, (floor, tolerances) in itertools.product(laws, scales, floors):
+    for (law, paired), scale, (floor, tolerances) in itertools.product(laws, scales, floors):
         if law is None:
-            if not any(laws) and Noise(law, scale, floor).biased:
+            if not any(law for law, _ in laws) and Noise(law, scale, floor).biased:
                 raise ConfigError("irreducible needs a noise law; for no other noise, set scale = 0")
             condition = Condition("none", "none", Noise(None, 0.0, Irreducible()), settings["tolerances"])
         else:
             words = [_words(law), f"scale {scale:.12g}" * (len(scales) > 1), _floor_words(floor)]
-            label = ", ".join(filter(None, words))
-            condition = Condition(label, f"{words[0]} {scale!r}", Noise(law, scale, floor), tolerances)
+            label = ", ".join(filter(None, [*words, "paired" * paired]))
+            noise = (PairedNoise if paired else Noise)(law, scale, floor)
+            if paired:
+                # What cannot be paired is refused now, and not by every run.
+                with blaming(f"noise {label!r}"):
+                    noise.apply(Problem(sum, [0.0]))
+            condition = Condition(label, f"{words[0]} {scale!r}", noise, tolerances)
         earlier = conditions.get(condition.label, condition).tolerances
         conditions[condition.label] = condition._replace(
             tolerances=as_tolerances(earlier + condition.tolerances)
         )
     return list(conditions.values())
+
+
+def _entry(entry: Any) -> tuple[NoiseLaw | None, bool]:
+    """The law, and whether its table says ``paired``."""
+    if not isinstance(entry, Mapping):
+        return _law(entry), False
+    flags = {key: value for key, value in entry.items() if canonical(key) == "paired"}
+    paired = coerce(match_keys("key:", flags, ["paired"]).get("paired", False), bool, "paired")
+    return _law({key: value for key, value in entry.items() if key not in flags}), paired
 
 
 def _law(entry: Any) -> NoiseLaw | None:

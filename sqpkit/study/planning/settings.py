@@ -9,13 +9,15 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from sqpkit.assembly.config import coerce, match_keys, read_toml
+from sqpkit.assembly.config import check_limits, coerce, match_keys, read_toml
 from sqpkit.assembly.registry import registry
 from sqpkit.errors import ConfigError
 
 VERSION = 1
 MOST_RUNS = 1_000_000
 _MOST_SAMPLES = 10**11
+_MOST_SEED = 9 * 10**18
+"""The store holds a repeat's number in 64 bits."""
 Stop = Literal["true-kkt", "own", "budget"]
 BUDGET_KEYS = ("budgets", "budgets_per_variable")
 
@@ -65,6 +67,8 @@ def read_settings(
     """Every key of a study, checked. ``changes`` replace the file's keys, after its quick table has."""
     path, table = (origin, read_toml(origin)) if isinstance(origin, Path) else (None, origin)
     with blaming(path):
+        check_limits(dict(table))
+        check_limits(dict(changes))
         versions = (value for key, value in table.items() if key.lower() == "version")
         if (version := coerce(next(versions, VERSION), int, "version")) > VERSION:
             raise ConfigError(f"version is {version}, and this sqpkit reads up to {VERSION}; upgrade sqpkit")
@@ -125,6 +129,8 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
         if value is not None and (value < 0 or (value == 0 and key in _POSITIVE)):
             allowed = "positive" if key in _POSITIVE else "zero or more"
             raise ConfigError(f"{key} must be {allowed}, but is {value!r}")
+    if settings["first_seed"] > _MOST_SEED:
+        raise ConfigError(f"first_seed must be at most {_MOST_SEED:.0e}, but is {settings['first_seed']:.3g}")
     if (settings["reduction"] or 0) >= 1:
         raise ConfigError(f"reduction must be below 1, but is {settings['reduction']!r}")
     if not all(0 <= scale < math.inf for scale in settings["scale"]):

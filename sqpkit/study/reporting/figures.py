@@ -28,7 +28,7 @@ _METRIC = (
 
 def plots(rows: Rows, runs: DataFrame, summary: DataFrame) -> list[Plot]:
     """Every plot that this study has data for."""
-    reduction, budget = rows.outline["reduction"], rows.outline["max_iter"] or 1
+    reduction, budget = rows.outline["reduction"], rows.outline["max_iter"]
     by_noise = _by_noise(runs)
     cases = [
         (f"{noise}, ε={power(tol)}", group[group["tol"] == tol])
@@ -46,9 +46,11 @@ def plots(rows: Rows, runs: DataFrame, summary: DataFrame) -> list[Plot]:
         Plot(
             "stopping-times",
             "Stopping times",
-            "Each box spans the problems, each by its mean over the seeds: quartiles, median and range. A "
-            "censored run counts at the dotted line, so its problem's mean is a lower bound. The number "
-            "above a box says how many problems have such a run. Boxes are in the legend's order.",
+            "Each box spans the problems, each by its mean over the seeds: quartiles, median and range. An "
+            "unsolved run, such as a false success, counts with the iterations that it took, which is less "
+            "than it would have needed. The number above a box says how many problems have such a run, and "
+            "a box is hollow if under half of its runs solved. A dotted line is the limit on iterations. "
+            "Boxes are in the legend's order.",
             [Panel(noise, partial(_boxes, group, budget)) for noise, group in by_noise],
         ),
         Plot(
@@ -85,7 +87,7 @@ def plots(rows: Rows, runs: DataFrame, summary: DataFrame) -> list[Plot]:
             "Growth of the stopping time",
             "Median iterations against the tolerance, with the fitted power law. The grey lines rise as the "
             "worst-case bounds do: exponent 2 for first-order points, 3 for second-order. A triangle at the "
-            "top is a censored median, which the fit leaves out.",
+            "top says that under half of the runs solved; the fit leaves that tolerance out.",
             [
                 Panel(noise, partial(_growth, g, summary))
                 for noise, g in _by_noise(summary)
@@ -104,38 +106,32 @@ def _tolerances(table: DataFrame) -> list[float]:
     return sorted(table["tol"].unique(), reverse=True)
 
 
-def _boxes(runs: DataFrame, budget: int, axes: Axes) -> None:
-    tolerances, ceiling = _tolerances(runs), max(budget, runs["iterations"].max())
-    highest, boxes, strokes, colours = 1.0, [], [], []
+def _boxes(runs: DataFrame, limit: int | None, axes: Axes) -> None:
+    tolerances, shape = _tolerances(runs), (runs["variant"].nunique(), runs["problem"].nunique(), -1)
+    highest, width, boxes, strokes, faces, edges = 1.0, 0.86 / shape[0], [], [], [], []
     for place, tol in enumerate(tolerances):
-        costs = statistics.cost_matrix(runs[runs["tol"] == tol], "iterations")
-        width = 0.86 / len(costs)
-        for index, by_problem in enumerate(costs.reshape(len(costs), runs["problem"].nunique(), -1)):
-            low, first, median, third, high = np.quantile(
-                np.minimum(by_problem, ceiling).mean(axis=1), np.arange(5) / 4
-            )
-            centre = place + (index - (len(costs) - 1) / 2) * width
+        ordered = runs[runs["tol"] == tol].sort_values(["variant", "problem", "repeat"])
+        taken = ordered["iterations"].clip(lower=1).to_numpy().reshape(shape)
+        for index, solved in enumerate(ordered["solved"].to_numpy().reshape(shape)):
+            low, first, median, third, high = np.quantile(taken[index].mean(axis=1), np.arange(5) / 4)
+            centre = place + (index - (shape[0] - 1) / 2) * width
             left, right = centre - 0.4 * width, centre + 0.4 * width
             boxes.append([(left, first), (right, first), (right, third), (left, third)])
             strokes += [[(centre, low), (centre, first)], [(centre, third), (centre, high)]]
             strokes.append([(left, median), (right, median)])
-            colours.append(colour(index) + "B0")
-            censored = int(np.isinf(by_problem).any(axis=1).sum())
-            highest = max(highest, ceiling if censored else high)
-            if censored:
+            faces.append(colour(index) + "B0" if solved.mean() >= 0.5 else "white")
+            edges.append(colour(index))
+            highest = max(highest, high)
+            if missed := int((~solved).any(axis=1).sum()):
+                upright = missed > 9 and width < 0.1 * len(tolerances)
                 axes.text(
-                    centre,
-                    ceiling * 1.15,
-                    str(censored),
-                    size=5.5,
-                    ha="center",
-                    va="bottom",
-                    rotation=90 * (censored > 9 and width < 0.1 * len(tolerances)),
+                    centre, high * 1.15, str(missed), size=6, ha="center", va="bottom", rotation=90 * upright
                 )
-    axes.add_collection(PolyCollection(boxes, facecolors=colours, edgecolors="black", linewidths=0.5))
+    axes.add_collection(PolyCollection(boxes, facecolors=faces, edgecolors=edges, linewidths=1))
     axes.add_collection(LineCollection(strokes, colors="black", linewidths=[0.5, 0.5, 1.2]))
-    if not runs["solved"].all():
-        axes.axhline(ceiling, color=GREY, linewidth=0.7, linestyle=":")
+    if limit and int(runs["iterations"].max()) >= limit:
+        axes.axhline(limit, color=GREY, linewidth=0.7, linestyle=":")
+        highest = max(highest, limit)
     logarithmic(axes.yaxis, 0.8, max(2, highest**1.12 * 1.3))
     mark(axes.xaxis, range(len(tolerances)), list(map(power, tolerances)))
     axes.set(xlim=(-0.5, len(tolerances) - 0.5), xlabel="tolerance ε", ylabel="iterations")

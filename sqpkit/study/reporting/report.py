@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import filelock
 import jinja2
 
 from sqpkit.engine.saving import write
 from sqpkit.errors import ConfigError
-from sqpkit.study.reporting import canvas, figures, gap_figures, gap_tables, gaps, statistics, tables
+from sqpkit.study.reporting import canvas, figures, gap_figures, gap_tables, gaps, latex, statistics, tables
 from sqpkit.study.reporting.run_arrays import Rows
 from sqpkit.study.reporting.tables import Cells
 
@@ -39,7 +40,10 @@ class _Contents(NamedTuple):
 def write_report(rows: Rows, runs: DataFrame, folder: Path) -> Path:
     """Write ``report.html``, ``figures/`` and ``tables/`` into a folder."""
     try:
-        return _write(rows, runs, folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        # Two studies that share a folder must not mix their figures and tables.
+        with filelock.FileLock(folder / ".report.lock"):
+            return _write(rows, runs, folder)
     except OSError as error:
         raise ConfigError(
             f"cannot write the report to {error.filename or folder}: {error.strerror}"
@@ -58,13 +62,16 @@ def _write(rows: Rows, runs: DataFrame, folder: Path) -> Path:
     tables.write_csv(runs, folder / "tables" / "runs.csv")
     for name, (table, cells) in contents.tables.items():
         tables.write_csv(table, folder / "tables" / f"{name}.csv")
-        tables.write_latex(cells, folder / "tables" / f"{name}.tex")
+        latex.write_latex(cells, folder / "tables" / f"{name}.tex")
+    summary, cells = contents.tables["summary"]
+    trials = [len(rows.outline["problems"])] * len(summary) if "budget" in runs else summary["runs"].tolist()
     page = _template(contents.template).render(
         study=rows.outline,
         runs=len(rows.runs["seed"]),
         seconds=rows.runs["seconds"].sum(),
         legend=[(label, canvas.colour(index), canvas.dashes(index)) for index, label in enumerate(labels)],
-        summaries=list(_by_noise(contents.tables["summary"][1])),
+        setup=list(tables.setup(rows.outline)),
+        summaries=list(_by_noise(tables.with_intervals(cells, summary, trials))),
         plots=[(plot, canvas.render(plot, labels, folder / "figures")) for plot in contents.plots],
         **contents.details,
     )

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 COSTS = ("iterations", "samples")
+_Z_95 = 1.959964
 
 
 def summarise(runs: DataFrame, by: list[str]) -> DataFrame:
@@ -31,6 +32,14 @@ def summarise(runs: DataFrame, by: list[str]) -> DataFrame:
     summary[["claimed", "false_successes", "failed"]] = groups[["claimed", "false_success", "failed"]].sum()
     summary = summary.reset_index()
     return summary.assign(tol=-summary["tol"])
+
+
+def wilson_interval(fraction: float, trials: int) -> tuple[float, float]:
+    """Wilson's 95% score interval for a share."""
+    weight = _Z_95**2 / trials
+    centre, half = fraction + weight / 2, math.sqrt(weight * fraction * (1 - fraction) + weight**2 / 4)
+    low, high = (centre - half) / (1 + weight), (centre + half) / (1 + weight)
+    return low if fraction > 0 else 0.0, high if fraction < 1 else 1.0
 
 
 def growth(summary: DataFrame) -> DataFrame:

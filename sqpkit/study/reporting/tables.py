@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import collections
 import csv
+import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sqpkit.study.reporting.run_arrays import NOT_RUN, Rows
+from sqpkit.study.reporting.statistics import wilson_interval
 from sqpkit.study.running.scoring import FAILURES
 
 if TYPE_CHECKING:
@@ -19,18 +21,6 @@ NAMES = ("noise", "problem", "variant", "budget", "setting", "note")
 CENSORED = "-"
 ON_COSTS = f"Iterations and samples are medians over all runs; {CENSORED} where under half solved."
 ON_CLAIMS = "within: truly within tol. claimed: reported success. false: claimed, but not within."
-
-_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break LaTeX would take these for its arguments.
-    "[": "{[}",
-    "*": "{*}",
-}
 
 
 class Cells(NamedTuple):
@@ -49,6 +39,41 @@ def count(number: float) -> str:
 def share(fraction: float) -> str:
     """In whole percent; only all or none is 100% or 0%."""
     return f"{min(max(fraction, 0.01), 0.99) if 0 < fraction < 1 else fraction:.0%}"
+
+
+def with_intervals(cells: Cells, summary: DataFrame, trials: Sequence[int]) -> Cells:
+    """A summary's cells, each share followed by its interval. ``trials`` are the shares' denominators."""
+    body = [list(row) for row in cells.body]
+    for key in {"solved", "within", "best"}.intersection(cells.head):
+        for row, fraction, size in zip(body, summary[key].tolist(), trials, strict=True):
+            low, high = (share(end).removesuffix("%") for end in wilson_interval(fraction, size))
+            row[cells.head.index(key)] += f" ({low}\N{EN DASH}{high})"
+    return Cells(cells.head, body)
+
+
+def setup(outline: Mapping[str, Any]) -> Iterator[str]:
+    """What the figures cannot be read without: the size of the noise, and of the baselines' batches."""
+    if scales := dict.fromkeys(f"{noise['scale']:g}" for noise in outline["noise"] if noise.get("law")):
+        yield f"Noise scale: {', '.join(scales)}, on each entry of each sample."
+    shared = bool(outline.get("budgets") or outline["max_samples"])
+    labels: dict[str, list[str]] = collections.defaultdict(list)
+    for label, settings in itertools.groupby(outline["variants"], key=lambda variant: variant["label"]):
+        options = (variant["baseline"] for variant in settings if isinstance(variant.get("baseline"), dict))
+        if batches := " or ".join(dict.fromkeys(filter(None, (_batches(one, shared) for one in options)))):
+            labels[batches].append(printable(label))
+    for batches, names in labels.items():
+        yield f"Batches of {', '.join(names)}: {batches}."
+
+
+def _batches(options: Mapping[str, Any], shared: bool) -> str:
+    if "batch_size" not in options:
+        return f"1/{options['steps']} of the budget" if shared and "steps" in options else ""
+    size = (
+        f"1/{options['evaluations']} of the budget"
+        if options.get("evaluations")
+        else f"{options['batch_size']} samples"
+    )
+    return f"{size} ({options['batches']})" if "batches" in options else size
 
 
 def printable(name: object) -> str:
@@ -114,25 +139,6 @@ def as_text(cells: Cells) -> str:
             text += [f"noise: {heading}", lines[0]] if not text else ["", f"noise: {heading}", lines[0]]
         text.append(line)
     return "\n".join(text)
-
-
-def write_latex(cells: Cells, path: Path) -> None:
-    """A tabular for the booktabs package."""
-    escapes = str.maketrans(_LATEX)
-    head, *body = (
-        " & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in (cells.head, *cells.body)
-    )
-    aligns = "".join("l" if key in NAMES else "r" for key in cells.head)
-    lines = [
-        rf"\begin{{tabular}}{{{aligns}}}",
-        r"\toprule",
-        head,
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def write_csv(table: DataFrame, path: Path) -> None:

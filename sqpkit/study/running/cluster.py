@@ -5,16 +5,20 @@ from __future__ import annotations
 import collections
 import contextlib
 import itertools
+import threading
 import uuid
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from sqpkit.errors import ConfigError, SqpkitError, require
 from sqpkit.study.running.local import Answers, Work
+from sqpkit.study.running.payloads import OBSERVERS
 from sqpkit.study.running.scoring import Job
 from sqpkit.study.running.worker import Answer, Worker
 
 _IN_FLIGHT = 2048
+_POLL_SECONDS = 2.0
 
 # On a Dask worker: the child processes of each study that is using it, and those of them that are idle.
 _started: dict[str, list[Worker]] = collections.defaultdict(list)
@@ -25,7 +29,7 @@ def run_on_cluster(work: Work, client_or_address: Any) -> Answers:
     """Dask repeats the runs of a lost worker. A run that it gives up on stays missing, for the next time."""
     distributed = require("distributed", extra="dask")
     token = uuid.uuid4().hex
-    with _connected(client_or_address) as client:
+    with _connected(client_or_address) as client, _minding_workers(client):
         # As tasks and not scattered data, so that a lost worker does not take the only copy with it.
         parts = {
             digest: client.submit(bytes, payload, key=f"sqpkit-part-{token}-{digest}")
@@ -36,7 +40,7 @@ def run_on_cluster(work: Work, client_or_address: Any) -> Answers:
 
         def submit(count: int) -> None:
             for key, job in itertools.islice(waiting, count):
-                arguments = (token, _Opaque(job), work.timeout, *(parts[digest] for digest in job[:3]))
+                arguments = (token, _Opaque(job), work.timeout, *(parts[digest] for digest in _needed(job)))
                 future = client.submit(_run, *arguments, key=f"sqpkit-run-{token}-{key}")
                 keys[future] = key
                 arrivals.add(future)
@@ -85,6 +89,39 @@ def _connected(client_or_address: Any) -> Iterator[Any]:
         yield client
 
 
+@contextlib.contextmanager
+def _minding_workers(client: Any) -> Iterator[None]:
+    """Warn whenever the cluster is left without workers. The study waits: a batch queue may bring some."""
+    done = threading.Event()
+
+    def mind() -> None:
+        had_some = True
+        while not done.wait(_POLL_SECONDS):
+            try:
+                has_some = bool(client.nthreads())
+            except Exception:
+                # A lost scheduler is reported by the runs.
+                return
+            if had_some and not has_some:
+                address = client.scheduler.address
+                warnings.warn(
+                    f"the Dask scheduler at {address} has no workers, so the study waits. Start one with: "
+                    f"dask worker {address}",
+                    stacklevel=1,
+                )
+            had_some = has_some
+
+    threading.Thread(target=mind, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
+def _needed(job: Job) -> tuple[str, ...]:
+    return (*job[:3], OBSERVERS)
+
+
 def _run(token: str, held: _Opaque, timeout: float | None, *payloads: bytes) -> Answer:
     idle = _idle[token]
     try:
@@ -92,7 +129,7 @@ def _run(token: str, held: _Opaque, timeout: float | None, *payloads: bytes) -> 
     except IndexError:
         _started[token].append(worker := Worker())
     try:
-        return worker.run(held.job, dict(zip(held.job[:3], payloads, strict=True)), timeout)
+        return worker.run(held.job, dict(zip(_needed(held.job), payloads, strict=True)), timeout)
     finally:
         idle.append(worker)
 

@@ -8,8 +8,9 @@ from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple, TypeAlias
 
+from sqpkit.assembly.registry import registry
 from sqpkit.study.running.executor import Executor
-from sqpkit.study.running.payloads import Part, installed_packages
+from sqpkit.study.running.payloads import OBSERVERS, Part, installed_packages
 from sqpkit.study.running.scoring import Job
 from sqpkit.study.running.worker import Answer, Worker, versions
 
@@ -24,9 +25,11 @@ class Work(NamedTuple):
     timeout: float | None
 
     def payloads(self) -> dict[str, bytes]:
-        """The parts that the jobs need, pickled."""
+        """The parts that the jobs need, and the observers that a worker cannot find by itself, pickled."""
         installed, needed = installed_packages(), {digest for job in self.jobs.values() for digest in job[:3]}
-        return {digest: self.parts[digest].payload(installed) for digest in needed}
+        parts = {digest: self.parts[digest] for digest in needed}
+        parts[OBSERVERS] = Part(registry().local_observers(), None, "an observer hook", {})
+        return {digest: part.payload(installed) for digest, part in parts.items()}
 
 
 def cores() -> int:

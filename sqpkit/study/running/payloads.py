@@ -3,13 +3,31 @@
 from __future__ import annotations
 
 import pickle
+import sys
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqpkit.engine.saving import plain
 from sqpkit.errors import ConfigError
 from sqpkit.study.running.fingerprint import Fingerprint
+from sqpkit.study.running.late_imports import LateImport
+
+OBSERVERS = "observers"
+"""The key of the payload that holds the observer hooks. They are no part of a run's own key."""
+
+
+class Contents(NamedTuple):
+    """A part's object, the random generators that it holds, and the modules that it imports when called."""
+
+    thing: Any
+    generators: list[Any]
+    imports: list[LateImport]
+
+    def every_generator(self) -> list[Any]:
+        """Those of the late imports too, which each process makes for itself."""
+        modules = tuple(late.module() for late in self.imports)
+        return [*self.generators, *Fingerprint(modules, {}).generators]
 
 
 class Part:
@@ -17,9 +35,9 @@ class Part:
 
     def __init__(self, thing: Any, config: Any, label: str, sources: dict[Path, str]) -> None:
         fingerprint = Fingerprint(thing, sources)
+        self.contents = Contents(thing, list(fingerprint.generators), fingerprint.follow_imports())
         self.digest = fingerprint.digest
         self.config = plain(config)
-        self.contents = thing, fingerprint.generators
         self._label, self._local = label, fingerprint.local
 
     def payload(self, installed: set[str]) -> bytes:
@@ -30,7 +48,10 @@ class Part:
         by_value = [
             module
             for name, module in self._local.items()
-            if name.partition(".")[0] not in installed and module.__name__ not in registered
+            # A module that has lost its name to another goes by value unasked.
+            if name.partition(".")[0] not in installed
+            and module.__name__ in sys.modules
+            and module.__name__ not in registered
         ]
         for module in by_value:
             cloudpickle.register_pickle_by_value(module)

@@ -168,7 +168,13 @@ def run_variant(
 ) -> tuple[Array, Outcome]:
     """The point returned, and the outcome, not yet scored."""
     result = solve(
-        problem, variant, tol=job.tolerances[-1], seed=job.seed, callback=callback, **job.limits._asdict()
+        problem,
+        variant,
+        tol=job.tolerances[-1],
+        seed=job.seed,
+        callback=callback,
+        progress=False,
+        **job.limits._asdict(),
     )
     if result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt

@@ -11,18 +11,20 @@ import os
 import pickle
 import platform
 import queue
-import signal
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator, Mapping
 from importlib import metadata
-from typing import IO, Any, NamedTuple
+from types import SimpleNamespace
+from typing import IO, Any, NamedTuple, NoReturn
 
 from sqpkit.assembly.registry import registry
 from sqpkit.errors import SqpkitError
 from sqpkit.study.reference.record import Reference
 from sqpkit.study.running.executor import Executor
+from sqpkit.study.running.payloads import OBSERVERS
+from sqpkit.study.running.processes import kill_family
 from sqpkit.study.running.scoring import Job, Outcome
 
 _ONE_THREAD = dict.fromkeys(
@@ -76,8 +78,9 @@ class Worker:
             try:
                 # Loading has its own limit, or a run's fate would depend on how new its process is.
                 with _deadline(process, timeout and max(timeout, _LOADING_SECONDS), overdue):
-                    _send(process.stdin, (job, {key: payloads[key] for key in set(job[:3]) - self._sent}))
-                    self._sent.update(job[:3])
+                    new = {*job[:3], OBSERVERS} - self._sent
+                    _send(process.stdin, (job, {key: payloads[key] for key in new}))
+                    self._sent |= new
                     reply = _receive(process.stdout)
                 if reply == _LOADED:
                     with _deadline(process, timeout, overdue):
@@ -148,7 +151,7 @@ def serve() -> None:
             while True:
                 jobs.put(_receive(requests))
         finally:
-            os._exit(0)
+            _leave()
 
     threading.Thread(target=listen, daemon=True).start()
     payloads: dict[str, bytes] = {}
@@ -159,14 +162,24 @@ def serve() -> None:
         try:
             job, more = jobs.get(timeout=_IDLE_SECONDS)
         except queue.Empty:
-            os._exit(0)
+            _leave()
         payloads.update(more)
+        if OBSERVERS in more:
+            for origin, hooks in pickle.loads(more[OBSERVERS]).thing.items():
+                if origin not in registry().origins():
+                    registry().add(SimpleNamespace(**hooks), origin)
         try:
             outcome = executor.run(job, lambda: _send(answers, _LOADED))
         except KeyboardInterrupt:
             outcome = None
         sys.stdout.flush()
         _send(answers, outcome)
+
+
+def _leave() -> NoReturn:
+    """At once, and with the programs that runs have started: the parent may be gone, and cannot end them."""
+    kill_family(os.getpid())
+    os._exit(0)
 
 
 @contextlib.contextmanager
@@ -188,9 +201,8 @@ def _deadline(
 
 def _kill(process: subprocess.Popen[bytes]) -> None:
     """With the programs that a run has started, where the system has process groups."""
-    if process.returncode is None and hasattr(os, "killpg"):
-        with contextlib.suppress(OSError):
-            os.killpg(process.pid, signal.SIGKILL)
+    if process.returncode is None:
+        kill_family(process.pid)
     process.kill()
 
 

@@ -199,3 +199,54 @@ def test_bundled_studies_have_the_paper_s_grids_and_a_quick_setting():
     for name in registry().table("study"):
         assert len(Study(name, quick=True)) <= len(Study(name)) / 5
     assert repr(Study("paper-5-2", quick=True, seeds=2)) == "<Study paper-5-2-quick: 1,050 runs>"
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("noise = " + "[" * 2000 + "]" * 2000, "32 deep"),
+        ("noise = " + "[" * 40 + "]" * 40, "32 deep"),
+        ("noise = " + "{a = " * 2000 + "1" + "}" * 2000, "32 deep"),
+        ("variants.a.sweep" + ".a" * 200_000 + " = 1", "32 deep"),
+        ("[variants" + '."a"' * 200_000 + "]", "32 deep"),
+        ('variants.a."hessian' + ".a" * 2000 + '" = 1', "32 deep"),
+        ("seeds = " + "9" * 5000, "300 digits"),
+        ("seeds = 0x" + "f" * 5000, "300 digits"),
+        ("scale = " + "9" * 400, "300 digits"),
+        ("first_seed = 1e19", r"first_seed must be at most 9e\+18"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_what_passes_a_limit_is_refused_with_the_limit(tmp_path, line, words):
+    with pytest.raises(sqpkit.ConfigError, match=f"big.toml: .*{words}"):
+        Study(write(tmp_path / "big.toml", f'problems = "HS6"\n{line}'))
+
+
+def test_the_limits_hold_for_keywords_and_spare_text_and_long_lists(tmp_path):
+    endless = []
+    endless.append(endless)
+    for changes in ({"noise": endless}, {"seeds": 10**5000}):
+        with pytest.raises(sqpkit.ConfigError, match="at most"):
+            Study(variants="slsqp", problems="HS6", **changes)
+    text = f"""
+        # {"." * 99}
+        description = "{"." * 99}"
+        tolerances = {[k + 0.5 for k in range(99)]}
+        first_seed = 9e18
+        max_iter = 1e30
+    """
+    study = Study(write(tmp_path / "wide.toml", text), variants="tr-ssqp", problems=bowl(), seeds=1)
+    runs = study.run(workers=0).runs
+    assert runs["solved"].all() and runs["repeat"].tolist() == [9 * 10**18] * 99
+
+
+def test_paired_noise_is_a_setting_of_its_own_with_the_same_seeds():
+    given = {"variants": "tr-ssqp", "problems": bowl(), "seeds": 1}
+    both = Study(given, noise=[{"name": "normal", "paired": False}, {"name": "normal", "Paired": "yes"}])
+    conditions, plan = both.grid.conditions, both.grid.plan()
+    assert [condition.label for condition in conditions] == ["normal", "normal, paired"]
+    assert ["paired" in condition.noise.apply(bowl()).traits for condition in conditions] == [False, True]
+    assert keys(Study(given, noise="normal")) == keys(both)[:1] != keys(both)[1:]
+    assert len({job.seed for job in plan.jobs.values()}) == 1
+    with pytest.raises(sqpkit.ConfigError, match="neither irreducible"):
+        Study(given, noise={"name": "normal", "paired": True}, irreducible={"value": 0.1})

@@ -1,6 +1,8 @@
 import base64
 import csv
 import io
+import shutil
+import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
@@ -8,10 +10,11 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy import stats
 
 import sqpkit
 from sqpkit.study import Study
-from sqpkit.study.reporting import canvas, figures, tables
+from sqpkit.study.reporting import canvas, figures, latex, tables
 from support.studies import bowl
 
 HOSTILE = [
@@ -112,15 +115,51 @@ def test_latex_escapes_names(report):
     assert len({line.count(" & ") for line in text.splitlines() if line.endswith(r"\\")}) == 1
 
 
-def test_boxes_count_censored_runs_at_the_budget(report):
-    axes = drawn(report[0], "stopping-times")
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex and booktabs")
+def test_the_tables_compile_whatever_the_labels(report, tmp_path):
+    signs = "".join(chr(code) for code in (*range(0x20, 0x530), *range(0x2000, 0x2300), 0x6F22, 0x1F600))
+    labels = ["ε = 0.1, Δ ≤ 5", *(signs[first : first + 20] for first in range(0, len(signs), 20))]
+    latex.write_latex(tables.Cells(["variant"], [[label] for label in labels]), tmp_path / "labels.tex")
+    for table in (report[1].parent / "tables").glob("*.tex"):
+        shutil.copy(table, tmp_path)
+    inputs = "".join(rf"\input{{{table.name}}}\par" for table in tmp_path.glob("*.tex"))
+    document = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{inputs}\end{{document}}"
+    (tmp_path / "paper.tex").write_text(document)
+    done = subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"],
+        cwd=tmp_path,
+        capture_output=True,
+    )
+    assert done.returncode == 0, done.stdout[-2000:].decode(errors="replace")
+    assert b"Missing character" not in (tmp_path / "paper.log").read_bytes()
+
+
+def test_latex_spells_greek_signs_and_accents():
+    assert latex.escaped("ε = 0.1, Δ ≤ 5") == r"$\varepsilon$ = 0.1, $\Delta$ $\leq$ 5"
+    assert latex.escaped("Moré x² ≠ 漢") == r"Mor\'{e} x\textsuperscript{2} $\neq$ {[}U+6F22]"
+
+
+def test_boxes_show_the_iterations_taken_and_mark_unsolved_runs(report):
+    axes, runs = drawn(report[0], "stopping-times"), report[0].runs
     boxes = [path.vertices[:, 1] for path in axes.collections[0].get_paths()]
-    ceiling = max(20, report[0].runs["iterations"].max())
-    assert all(set(box) == {ceiling} for box in boxes[-3:])
+    groups = runs.assign(tol=-runs["tol"], taken=runs["iterations"].clip(lower=1)).groupby(
+        ["tol", "variant"], observed=True
+    )
+    for box, face, (_, own) in zip(boxes, axes.collections[0].get_facecolors(), groups, strict=True):
+        means = own.groupby("problem", observed=True)["taken"].mean()
+        assert (box.min(), box.max()) == pytest.approx(tuple(means.quantile([0.25, 0.75])))
+        assert (face.tolist() == [1, 1, 1, 1]) == (own["solved"].mean() < 0.5)
     assert [text.get_text() for text in axes.texts][-3:] == ["3"] * 3
-    runs = report[0].runs.query("tol == 1 and variant == @HOSTILE[0]")
-    means = runs["iterations"].where(runs["solved"], ceiling).groupby(runs["problem"]).mean()
-    assert (boxes[0].min(), boxes[0].max()) == tuple(means.quantile([0.25, 0.75]))
+
+
+def test_the_page_gives_the_setup_first_and_an_interval_on_each_share(report):
+    text = Page(report[1]).text
+    top = text[: text.index("Summary")]
+    assert "Noise scale: 0.01" in top and "1000 samples (fresh)" in top
+    assert "censored" not in text
+    for row in report[0].summary().itertuples():
+        ends = stats.binomtest(round(row.solved * row.runs), row.runs).proportion_ci(method="wilson")
+        assert f"{row.solved:.0%} ({100 * ends.low:.0f}\N{EN DASH}{100 * ends.high:.0f})" in text
 
 
 @pytest.mark.parametrize("name", ["performance-profiles", "data-profiles"])

@@ -15,7 +15,13 @@ import pytest
 import sqpkit
 from sqpkit.plugin import Baseline, Claim
 from sqpkit.study import Study
-from support.studies import bowl, outcomes, own_study, stored
+from support.studies import bowl, outcomes, own_study, stored, write
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 class Unruly(Baseline):
@@ -76,6 +82,29 @@ def test_after_kill_9_a_rerun_on_one_worker_gives_the_same_rows(undisturbed, tmp
     assert count(tmp_path / "killed") == len(study)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are a process's descendants known")
+def test_a_simulator_s_programs_end_with_a_killed_study(tmp_path):
+    code = """
+        import pathlib, subprocess, sqpkit
+        def simulate(x):
+            programs = [subprocess.Popen(["sleep", "60"], start_new_session=own) for own in (False, True)]
+            pathlib.Path("started").touch()
+            return sum(program.wait() for program in programs)
+        problem = sqpkit.Problem(simulate, [1.0], exact=sqpkit.Problem(lambda x: x @ x, [1.0]))
+    """
+    write(tmp_path / "model.py", code)
+    command = (
+        "from sqpkit.study import Study; Study(variants='slsqp', problems='model.py:problem').run(workers=1)"
+    )
+    with subprocess.Popen([sys.executable, "-c", command], stderr=subprocess.PIPE) as process:
+        try:
+            wait_for((tmp_path / "started").exists)
+        finally:
+            process.kill()
+        # The programs share this pipe, so it closes only when they have gone.
+        process.communicate(timeout=30)
+
+
 def test_a_run_that_hangs_crashes_or_exits_is_a_recorded_failure(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "4")
 
@@ -126,6 +155,33 @@ def test_an_address_without_a_scheduler_is_named():
             Study(variants="slsqp", problems=bowl()).run(client=address)
 
 
+def test_a_scheduler_without_workers_says_so_and_goes_on_when_one_comes(monkeypatch, recwarn):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("sqpkit.study.running.cluster._POLL_SECONDS", 0.05)
+    with (
+        distributed.LocalCluster(n_workers=0, processes=False, protocol="tcp://", **LOOPBACK) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+
+        def notices():
+            return [
+                one
+                for one in recwarn.list
+                if f"{cluster.scheduler_address} has no workers" in str(one.message)
+            ]
+
+        def help_out():
+            try:
+                wait_for(notices)
+            finally:
+                cluster.scale(1)
+
+        (helper := threading.Thread(target=help_out)).start()
+        assert Study(variants="slsqp", problems=bowl(), seeds=1).run(client=client).runs["solved"].all()
+        helper.join()
+        assert len(notices()) == 1
+
+
 def test_dask_gives_the_same_rows_though_a_worker_is_lost(undisturbed, tmp_path):
     distributed = pytest.importorskip("distributed")
     study, rows = undisturbed
@@ -134,13 +190,8 @@ def test_dask_gives_the_same_rows_though_a_worker_is_lost(undisturbed, tmp_path)
     (tmp_path / "gate").touch()
     # The workers could not import the local files even if they tried.
     (tmp_path / "elsewhere").mkdir()
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
     with (
-        distributed.LocalCluster(n_workers=0, protocol="tcp://", **loopback) as cluster,
+        distributed.LocalCluster(n_workers=0, protocol="tcp://", **LOOPBACK) as cluster,
         distributed.Client(cluster) as client,
     ):
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]

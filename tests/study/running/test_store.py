@@ -1,6 +1,9 @@
 import json
 import sqlite3
+import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -9,6 +12,7 @@ import numpy as np
 import pytest
 
 import sqpkit
+from sqpkit.plugin import Baseline, Claim
 from sqpkit.study import Results, Study
 from sqpkit.study.running import store
 from sqpkit.study.running.fingerprint import Fingerprint
@@ -63,8 +67,6 @@ def test_a_changed_file_reuses_no_row(tmp_path, file, text):
     before = Study(path, **small).run("out", workers=0)
     assert Study(path, **small).missing("out", False) == 0
     write(tmp_path / file, text)
-    for name in [name for name in sys.modules if name == "helper" or name.startswith("sqpkit_local_own")]:
-        del sys.modules[name]
     assert Study(path, **small).missing("out", False) == 3
     assert outcomes(Study(path, **small).run("out", workers=0)) != outcomes(before)
 
@@ -172,3 +174,76 @@ def test_a_class_defined_later_does_not_change_a_fingerprint():
     before = Fingerprint(first(), {}).digest
     make("Second")
     assert Fingerprint(first(), {}).digest == before != Fingerprint(first(2), {}).digest
+
+
+class Meddler(Baseline):
+    """Does something else in the middle of a study."""
+
+    act = None
+
+    def solve(self, problem, tol, seed, limits, callback):
+        Meddler.act()
+        return Claim(problem.x0, False, "", 0, 0)
+
+
+def meddled(monkeypatch, act, seeds):
+    study = Study(variants={"first": Meddler}, problems=bowl(), seeds=seeds)
+    plan = study.grid.plan()
+    monkeypatch.setattr(study.grid, "plan", lambda: plan)
+    monkeypatch.setattr(Meddler, "act", act)
+    return study.run("out", workers=0)
+
+
+def test_readers_in_and_outside_the_process_do_not_cost_a_running_study_its_log(monkeypatch):
+    count = (
+        "import sqlite3; db = sqlite3.connect('out/runs.sqlite'); "
+        "print(len(db.execute('SELECT key FROM runs').fetchall())); db.close()"
+    )
+    seen = []
+
+    def look():
+        Results("out")
+        seen.append(int(subprocess.check_output([sys.executable, "-S", "-c", count])))
+
+    meddled(monkeypatch, look, seeds=4)
+    # What another process sees is what would be left after kill -9.
+    assert seen == [0, 1, 2, 3]
+
+
+def test_each_of_two_studies_in_one_folder_gets_its_own_results(monkeypatch):
+    inner = []
+    first = meddled(
+        monkeypatch, lambda: inner.append(Study(SMALL, problems=bowl(4)).run("out", workers=0)), 1
+    )
+    assert first.runs["variant"].tolist() == ["first"]
+    assert inner[0].runs["variant"].tolist() == ["tr-ssqp"] * 2
+    assert outcomes(Results("out")) == outcomes(first)
+
+
+def test_simultaneous_first_opens_all_succeed(tmp_path):
+    together = threading.Barrier(6, timeout=60)
+
+    def open_all(_):
+        for trial in range(25):
+            together.wait()
+            try:
+                with store.opened(tmp_path / f"{trial}.sqlite", write=True) as kept:
+                    kept.plan({}, [], [])
+            except BaseException:
+                together.abort()
+                raise
+
+    with ThreadPoolExecutor(6) as threads:
+        tries = [threads.submit(open_all, index) for index in range(6)]
+    assert [one.exception() for one in tries] == [None] * 6
+
+
+def test_a_store_whose_writer_died_in_mid_commit_opens_as_it_was(tmp_path):
+    before = outcomes(Study(SMALL, problems=bowl()).run(tmp_path, workers=0))
+    die = (
+        "import os, sqlite3; db = sqlite3.connect('runs.sqlite'); db.execute('PRAGMA cache_size = 1'); "
+        "db.execute('UPDATE runs SET curve = zeroblob(500000)'); os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-S", "-c", die], check=True)
+    assert (tmp_path / "runs.sqlite-journal").exists()
+    assert outcomes(Results(tmp_path)) == before
