@@ -37,7 +37,7 @@ class Differences(Oracle):
         self._rejections = self._rejections + 1 if stayed else 0
         if self._rejections in _RECHECKS:
             sampler.recheck(point.x)
-        if stayed and self._trial is not None:
+        if stayed and self._trial is not None and state.failure is None:
             self._probe(exact, point, self._trial)
         if self._point is None or self._rejections == 1 or self._rejections in _RECHECKS:
             # Half the allowed error may be bias.

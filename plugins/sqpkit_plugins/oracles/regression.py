@@ -67,7 +67,7 @@ class Regression(Oracle):
             region = self._round(point, region)
             record.model = model = experiment.fit(region)
             gradient, deviations = model.gradient(point.x)
-            residual = point.kkt(gradient)
+            residual = point.kkt(gradient, run.tol)
             # Where the run could stop, the curvature must be known well enough to show a saddle.
             if residual > run.tol or model.rows > len(model.terms) or state.iteration or self._idle_steps:
                 break
@@ -77,7 +77,7 @@ class Regression(Oracle):
         self._calls = _GROWTH * model.calls if error > wanted else 0.0
         state.handover.value = Estimate(model.level, model.level_error, math.ceil(model.calls))
         state.handover.exhausted = self._limits.reached(
-            model, run.sampler.spent, deterministic=experiment.deterministic
+            model, run.sampler.spent, experiment.edges, deterministic=experiment.deterministic
         )
         return Estimate(gradient, error, math.ceil(model.calls / (2 * region.dimension + 1)), cumulative=True)
 
@@ -90,7 +90,12 @@ class Regression(Oracle):
             return self._experiment.sample(point, region, calls)
         except BudgetSpent:
             self._idle_steps += 1
-            if self._experiment.model is None or self._idle_steps > _MOST_IDLE_STEPS:
+            # Near an edge, a point without calls may lie beyond it.
+            if (
+                self._experiment.model is None
+                or self._experiment.edges
+                or self._idle_steps > _MOST_IDLE_STEPS
+            ):
                 raise
             return region
 
@@ -107,7 +112,7 @@ class Regression(Oracle):
         if (model := state.record(LatestModel).model) is None:
             return Estimate(0.0, 0.0, 0)
         region, (predicted, error) = model.region, model.change(state.x, trial.x)
-        if (length := region.distances(trial.x)) < _SHORT:
+        if (length := region.distances(trial.x)) < _SHORT and not self._experiment.edges:
             return Estimate(predicted, error, 0)
         end = region.nearest(trial.x)
         before, after = self._experiment.evaluate(np.array([region.centre, end]), model.replicates)

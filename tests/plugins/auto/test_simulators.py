@@ -131,6 +131,18 @@ def test_an_early_test_does_not_take_the_budget(budget):
     np.testing.assert_allclose(result.x, 2000, atol=50)
 
 
+@pytest.mark.parametrize("budget", [150, 600, None])
+@pytest.mark.parametrize("form", ["exact", "plain", "seeds"])
+def test_a_minimum_beyond_the_domain_ends_inside_it_with_advice(form, budget):
+    def mean(x):
+        return bowl(x) if x[0] < 0.9 else np.nan
+
+    fun = {"exact": mean, "plain": noisy(mean), "seeds": seeded(lambda x, b: mean(x) + 0.01 * b @ x, 2)}[form]
+    result = sqpkit.minimize(fun, [0.5, 1], tol=0.02, max_samples=budget, seed=0)
+    assert 0.7 < result.x[0] < 0.9 and result.fun == pytest.approx(bowl(result.x), abs=0.05)
+    assert budget or (result.status == Status.EVALUATION_FAILED and "bounds" in result.message)
+
+
 def test_noise_that_appears_later():
     rng = np.random.default_rng(0)
     result = sqpkit.minimize(
@@ -178,6 +190,13 @@ def test_a_kink_ends_promptly_at_the_minimum(scale):
     assert result.status == Status.NOISE_FLOOR and "kink" in result.message
     assert mean(result.x) < 0.5 + max(scale, 1e-3)
     assert result.nfev < (1e5 if scale else 3000)
+
+
+def test_a_smooth_mean_is_not_blamed_for_a_tolerance_under_rounding():
+    objective = seeded(lambda x, b: np.sum(np.cosh(x - 1)) + 0 * b[:, 0])
+    result = sqpkit.minimize(objective, [0, 3], tol=1e-14, seed=0)
+    assert result.status == Status.NOISE_FLOOR and "kink" not in result.message
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
 @pytest.mark.parametrize("function", [lambda x: 3.0, lambda x: np.sum(np.maximum(x - 1, 0) ** 2)])

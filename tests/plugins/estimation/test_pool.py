@@ -87,7 +87,7 @@ def smooth(bounds):
         return np.exp(x[0] + 2 * x[1])
 
     problem = sqpkit.Problem(inside, [0.0, 0.0], jac=lambda x: inside(x) * np.array([1, 2]), bounds=bounds)
-    return SimpleNamespace(sampler=problem.sampler(), bounds=problem.bounds)
+    return SimpleNamespace(sampler=problem.sampler(), bounds=problem.bounds, features=frozenset())
 
 
 each_box = pytest.mark.parametrize("bounds", [None, [(0, 1), (-1, 1e-4)]], ids=["free", "at bounds"])

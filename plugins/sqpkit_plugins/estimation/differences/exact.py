@@ -130,7 +130,10 @@ class ExactDifferences:
 
     def probe_step(self, start: Array, end: Array) -> float:
         """The roughness between two points or, as they may lie on one flat step, across the stencil."""
-        values = self._values(np.linspace(start, end, roughness.POINTS))
+        try:
+            values = self._values(np.linspace(start, end, roughness.POINTS))
+        except NonFinite:
+            return 0.0
         return (
             roughness.roughness(values, self._run.sampler.precision)
             or self._scatter(start, self.record.share)[0]
@@ -181,10 +184,12 @@ class ExactDifferences:
                 gradient, bias = (
                     Slopes(self._run, point.x, self.spacing(point.x), levels).take(whole(self._run))[0].T
                 )
-            except NonFinite:
+            except NonFinite as error:
                 if record.share <= NARROWEST:
                     record.share = before
-                    raise
+                    raise NonFinite(
+                        f"{error} beside x, however close; add bounds that keep x clear of that"
+                    ) from None
                 record.share *= _MOST_NARROWING
             else:
                 return Differenced(

@@ -6,7 +6,7 @@ import collections
 
 import numpy as np
 
-from sqpkit.plugin import Array, NonFinite, Point, Run
+from sqpkit.plugin import Array, BudgetSpent, NonFinite, Point, Run
 from sqpkit_plugins.estimation import roughness
 from sqpkit_plugins.estimation.regression.model import LocalModel, kernel
 from sqpkit_plugins.estimation.regression.observations import Observations
@@ -35,8 +35,10 @@ class Experiment:
         self._steps: collections.deque[Array] = collections.deque(maxlen=STEPS_REMEMBERED)
         self._shape: Array | None = None
         self._memory, self._replicates = _LEAST_ROWS, 1
-        self.radius = Radius()
+        self.radius = Radius(run.dimension)
         self.model: LocalModel | None = None
+        self.edges = 0
+        """How often calls have left the objective's domain."""
         self.deterministic = False
         """Whether a repeated call gives the same value, so that the error is roughness."""
 
@@ -70,8 +72,12 @@ class Experiment:
                     self._observe(region, points[found] if on_constraints else points, replicates)
                     break
             except NonFinite:
+                self.edges += 1
                 if not retreats_left:
                     raise
+                if retreats_left == _RETREATS - 1:
+                    # If the centre fails too, the step to it was at fault and not the radius.
+                    self._calls(region.centre[None], 1, 1)
             self.radius.scale(0.5)
             region = self.region(point)
         return region
@@ -100,6 +106,8 @@ class Experiment:
         for first in range(0, len(points), size):
             block = np.vstack([points[first : first + size], region.centre])
             if (affordable := int(min(replicates, sampler.remaining / len(block)))) < 1:
+                if not first:
+                    raise BudgetSpent("samples")
                 return
             self.evaluate(block, affordable)
         if replicates == 1 and sampler.remaining >= 2 * roughness.POINTS:
@@ -111,17 +119,17 @@ class Experiment:
         known = model.noise.freedom if model else 0.0
         # Rare noise looks like misfit. Repeating the value that stands out tells them apart.
         suspect = model is None or model.misfit >= model.noise.value
-        odd, mirror, centre = seen.outstanding(first)
+        odd = seen.outstanding(first)
+        block = np.flatnonzero(seen.blocks == seen.blocks[odd])[::-1].tolist()
         if not self.deterministic or known < _ROUGHNESS_FREEDOM:
-            self.deterministic = sampler.values(seen.points[odd]).remaining == 0 and sampler.recheck(
-                seen.points[odd]
-            )
+            x = seen.points[odd]
+            self.deterministic = sampler.values(x).remaining == 0 and sampler.recheck(x)
         if self.deterministic:
             if known < _ROUGHNESS_FREEDOM:
                 self._measure_roughness(region, seen.points[first])
         elif suspect or known < _NOISE_FREEDOM:
-            rows = [odd, mirror, centre] if suspect else [len(seen) - 3, len(seen) - 2, len(seen) - 1]
-            rows = sorted(set(rows if self._paired else rows[::2]))
+            # An even number of one block's rows, which suits workers. Shared noise takes one more to cancel.
+            rows = list(dict.fromkeys([odd, *block] if suspect else block))[: 4 if self._paired else 2]
             seen.repeat(rows, self._calls(seen.points[rows], 1, 1)[0])
 
     def _measure_roughness(self, region: Region, end: Array) -> None:

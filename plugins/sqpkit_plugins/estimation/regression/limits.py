@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqpkit.plugin import Array, norm
+from sqpkit.plugin import Array, NonFinite, norm
 from sqpkit_plugins.estimation.regression.model import LocalModel
 from sqpkit_plugins.estimation.regression.radius import SMALLEST
+from sqpkit_plugins.estimation.regression.region import Region
 
 _ROUNDS = 12
 """The fewest rounds between two looks at the progress. The calls must also have grown by half."""
@@ -19,6 +20,10 @@ _MORE_CALLS, _NARROWER, _SHARPER = 8.0, 2.0, 0.7
 """At a kink the fitted curvature is inverse to the region's width; where the mean is smooth it settles.
 It counts as a kink if over so many more calls the region became so much narrower, and the curvature grew as
 this power of that."""
+_SHARP = 100.0
+"""At the smallest radius, a curvature that has grown by this factor shows a kink."""
+_AT_AN_EDGE = 1e-5
+"""The radius at which a run that keeps leaving the objective's domain has reached its edge."""
 _CLEAR = 5.0
 """Standard errors by which a curvature must exceed zero before it is compared."""
 
@@ -27,10 +32,14 @@ class _Look(NamedTuple):
     spent: int
     level: float
     roughness: float
-    centre: Array
-    chart: Array
+    region: Region
     hessian: Array
     error: float
+
+    @property
+    def sharpness(self) -> float:
+        """The size of the curvature, in the variables' typical sizes."""
+        return float(np.linalg.norm(self.hessian)) / self.region.radius**2
 
 
 class Limits:
@@ -38,35 +47,45 @@ class Limits:
 
     def __init__(self) -> None:
         self._looks: list[_Look] = []
-        self._rounds = 0
+        self._rounds = self._edges = 0
 
-    def reached(self, model: LocalModel, spent: int, *, deterministic: bool) -> str | None:
-        """Why the run can get no closer, for its message; None if it may."""
+    def reached(self, model: LocalModel, spent: int, edges: int, *, deterministic: bool) -> str | None:
+        """Why the run can get no closer, for its message; None if it may.
+
+        ``edges`` counts the calls outside the objective's domain. If they are the cause, that is raised.
+        """
         self._rounds += 1
+        if edges > self._edges and model.region.radius <= _AT_AN_EDGE:
+            raise NonFinite(_EDGE)
         if self._looks and (self._rounds < _ROUNDS or spent < _GROWTH * self._looks[-1].spent):
             return None
-        region, roughness = model.region, math.sqrt(model.noise.value)
+        region, earlier = model.region, self._looks
         now = _Look(
-            spent, model.level, roughness, region.centre, region.chart, model.hessian, model.curvature_error
+            spent, model.level, math.sqrt(model.noise.value), region, model.hessian, model.curvature_error
         )
-        earlier, self._rounds = self._looks, 0
-        self._looks = [*earlier[-_MOST_LOOKS:], now]
+        self._looks, self._rounds = [*earlier[-_MOST_LOOKS:], now], 0
+        self._edges = edges
+        if not earlier:
+            return None
+        kinked = now.sharpness > _SHARP * min(look.sharpness for look in earlier)
         if region.radius <= 10 * SMALLEST:
-            return _KINK
-        if deterministic and earlier:
+            return _KINK if kinked else _RESOLVED
+        if deterministic:
             # On a flat step of the function no roughness shows, but the earlier looks have seen it.
-            roughness = roughness or max(look.roughness for look in earlier)
-            return _ROUGH.format(roughness) if earlier[-1].level - now.level <= roughness else None
+            roughness = now.roughness or max(look.roughness for look in earlier)
+            if earlier[-1].level - now.level > roughness:
+                return None
+            return _ROUGH.format(roughness) if roughness else _RESOLVED
         old = (look for look in earlier if look.spent * _MORE_CALLS <= spent)
-        return _KINK if any(_sharpened(look, now, region.axes) for look in old) else None
+        return _KINK if any(_sharpened(look, now) for look in old) else None
 
 
-def _sharpened(before: _Look, now: _Look, axes: Array) -> bool:
+def _sharpened(before: _Look, now: _Look) -> bool:
     """Whether the curvature has grown as the region shrank around one point, in its stiffest direction."""
     bends, directions = np.linalg.eigh(now.hessian)
-    if bends[-1] <= _CLEAR * now.error or norm((now.centre - before.centre) @ before.chart) > 0.5:
+    if bends[-1] <= _CLEAR * now.error or before.region.distances(now.region.centre) > 0.5:
         return False
-    z = axes @ directions[:, -1] @ before.chart
+    z = now.region.axes @ directions[:, -1] @ before.region.chart
     earlier = z @ before.hessian @ z
     return (
         norm(z) * _NARROWER <= 1
@@ -84,3 +103,8 @@ _KINK = (
     "the minimum as they can tell, but no gradient exists there to certify it. To certify it, smooth the "
     "kink or state it as constraints."
 )
+_EDGE = (
+    "the objective is NaN or infinite on one side of x, however close. Add bounds or constraints that keep x "
+    "where it is defined"
+)
+_RESOLVED = "The values near x agree with their model to rounding error, and can lead no closer. Raise tol."

@@ -50,17 +50,11 @@ class Observations:
         columns = means, size * len(groups), self._blocks, size * np.sum(deviations**2, axis=0), freedom
         self._table = np.vstack([self._table, np.column_stack([*np.broadcast_arrays(*columns), points])])
 
-    def outstanding(self, first: int) -> tuple[int, int, int]:
-        """Of the rows from ``first`` on: the furthest from its block's median, its mirror and its centre."""
+    def outstanding(self, first: int) -> int:
+        """Of the rows from ``first`` on, the one whose value is furthest from its block's median."""
         blocks, values = self.blocks[first:], self.values[first:]
         medians = {block: np.median(values[blocks == block]) for block in np.unique(blocks)}
-        odd = int(np.argmax(np.abs(values - [medians[block] for block in blocks])))
-        members = first + np.flatnonzero(blocks == blocks[odd])
-        return (
-            first + odd,
-            int(members[min((first + odd - members[0]) ^ 1, len(members) - 2)]),
-            int(members[-1]),
-        )
+        return first + int(np.argmax(np.abs(values - [medians[block] for block in blocks])))
 
     def repeat(self, indices: list[int], again: Array) -> None:
         """Record a second call at each of these rows of one block."""

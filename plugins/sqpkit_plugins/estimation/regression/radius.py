@@ -8,7 +8,9 @@ import math
 from sqpkit_plugins.estimation.regression.model import LocalModel
 from sqpkit_plugins.estimation.regression.ridge import Variance
 
-FIRST, SMALLEST = 0.3, 1e-7
+_FIRST, _FIRST_EACH = 0.3, 0.1
+"""The first radius is at least so much in all, and so much for each variable."""
+SMALLEST = 1e-7
 _SHRINK, _WIDEN, _EXPAND = 0.7, 1.3, 1.5
 """The most that one round changes the radius: down, up, and up after a long step that worked."""
 _DAMPING = 0.25
@@ -40,8 +42,8 @@ class Outcome(enum.Enum):
 class Radius:
     """The radius of the region, in units of the variables' sizes."""
 
-    def __init__(self) -> None:
-        self.value, self._seen_anything = FIRST, False
+    def __init__(self, variables: int) -> None:
+        self.value, self._seen_anything = max(_FIRST, _FIRST_EACH * math.sqrt(variables)), False
         self._variance_within = 0.0
         """Of one call, when the radius was last under `_WIDEST`."""
 
