@@ -11,7 +11,9 @@ from sqpkit.engine.records import Estimate, Step, Verdict
 from sqpkit.linalg.arrays import Array, norm
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.tangent import TangentSpace
+from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.points.point import Point
+from sqpkit.problem.points.scaled_point import in_units
 
 R = TypeVar("R")
 
@@ -23,6 +25,7 @@ class Snapshot(NamedTuple):
     iteration: int
     radius: float
     value: float
+    value_error: float
     step: Step | None
     verdict: Verdict | None
     failure: str | None
@@ -70,6 +73,8 @@ class State:
         """The trust radius or step size (Delta)."""
         self.value = math.nan
         """The latest estimate of the objective here; NaN for a method that never evaluates it."""
+        self.value_error = math.nan
+        """Its standard error, if that was measured."""
         self.step: Step | None = None
         """The last trial step."""
         self.verdict: Verdict | None = None
@@ -121,6 +126,13 @@ class State:
         elif self.model is not None and along is not None:
             self.curvature = self.point.secant_curvature(self.model, barrier_weight, along)
             self.tangent = TangentSpace(self.point.geometry, self.curvature)
+
+    def rescale(self, units: Array, bounds: Box) -> None:
+        """Measure steps in these units of the variables from now on. Every part must give "scalable"."""
+        self.point = in_units(self.point, units, bounds, warm=self.iteration > 0)
+        self.set_gradient(self.gradient)
+        if self.model is not None:
+            self.set_curvature(self.model)
 
     def set_gradient(self, gradient: Estimate) -> None:
         """For the engine: take the oracle's estimate, and derive the first-order fields from it."""

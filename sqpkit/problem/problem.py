@@ -81,6 +81,7 @@ class Problem:
         """What the problem gives to components; see `sqpkit.plugin.Component`."""
         present = {
             "dense": not self.constraints.large,
+            "jacobian": not any(block.differenced for block in self.constraints.blocks),
             "truth": self.exact_objective is not None,
             "inequalities": self._layout is not None,
         }

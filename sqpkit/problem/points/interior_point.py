@@ -121,6 +121,10 @@ class InteriorPoint(Point):
     def infeasibility(self) -> float:
         return norm(self._excess)
 
+    @property
+    def largest_violation(self) -> float:
+        return float(np.abs(self._excess).max(initial=0.0))
+
     def move(self, step: Array) -> Point:
         layout = self._layout
         unknowns = layout.clear(self._unknowns + self._scale * step)

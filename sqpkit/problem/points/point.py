@@ -29,6 +29,9 @@ class Point:
     limits = 0
     """How many limits the barrier guards: finite bounds, and finite sides of inequalities."""
 
+    units: Array | float = 1.0
+    """What a working step of 1 changes each variable by, far from its limits."""
+
     def __init__(
         self,
         constraints: Constraints,
@@ -61,10 +64,19 @@ class Point:
         """The 2-norm of the amounts by which the user's constraints are violated."""
         return self.violation
 
+    @property
+    def largest_violation(self) -> float:
+        """The most by which any of the user's constraints is violated."""
+        return float(np.abs(self.c).max(initial=0.0))
+
     def move(self, step: Array) -> Point:
         """The point that a working step leads to."""
         kept = self._geometry if self.constraints.linear else None
         return Point(self.constraints, self.x + step, kept, self._orderings)
+
+    def like(self, other: Point) -> Point:
+        """Another point of this run in this one's units, so that the same multipliers serve both."""
+        return other
 
     def displacement(self, steps: Array) -> Array:
         """The change in the user's variables that a working step (or each row) makes."""
