@@ -30,6 +30,7 @@ nav:
       - Examples: examples.md
       - Bounds and inequalities: inequalities.md
       - Large problems, JAX and PyTorch: large-problems.md
+      - Workers and progress: workers.md
       - Results: results.md
   - Methods:
       - The default method: auto.md

@@ -9,8 +9,9 @@ import numpy as np
 
 from sqpkit.assembly.compatibility import check_problem, needs
 from sqpkit.assembly.variant import Variant
-from sqpkit.engine.component import Limits, Run, with_inner
+from sqpkit.engine.component import Limits, Run, name_of, with_inner
 from sqpkit.engine.method import CheckedOracle, Method
+from sqpkit.engine.result import Result
 from sqpkit.problem.objective.sampler import Sampler
 from sqpkit.problem.objective.source import Hire, Tally
 from sqpkit.problem.problem import Problem
@@ -27,6 +28,7 @@ def assemble(
     *,
     rtol: float | None = None,
     hire: Hire | None = None,
+    earlier: Result | None = None,
 ) -> Method:
     """Fresh components, checked against the problem and started. Each hook point has its own generator."""
     parts: dict[str, Any] = variant.fresh()
@@ -35,6 +37,8 @@ def assemble(
     if hire is not None:
         source.spread(hire)
     oracle = CheckedOracle(parts["oracle"][0])
+    same_oracle = earlier and earlier.variant.get("oracle", {}).get("name") == name_of(parts["oracle"][0])
+    memory = earlier.memory if earlier and same_oracle else {}
     outers = [outer for part in parts.values() for outer in part]
     for outer, stream in zip(outers, seed.spawn(len(outers)), strict=True):
         rng = np.random.default_rng(stream)
@@ -50,6 +54,7 @@ def assemble(
             sampler=Sampler(source, rng),
             oracle=oracle,
             rtol=rtol,
+            memory=memory,
             tol_given=tol is not None,
         )
         for component in with_inner(outer):

@@ -13,7 +13,7 @@ from sqpkit.errors import ConfigError, SqpkitError, unknown
 
 Parts: TypeAlias = Mapping[str, tuple[Component, ...]]
 
-_ANY_PROBLEM = frozenset({"gradient", "hessian", "paired", "finite", "dense", "truth"})
+_ANY_PROBLEM = frozenset({"gradient", "hessian", "paired", "finite", "dense", "jacobian", "truth"})
 _ADVICE = {
     "problem:gradient": "Give the objective's gradient (jac, or grad), or an oracle that works from values.",
     "problem:hessian": "Give the objective's hess or hessp.",

@@ -114,7 +114,7 @@ def solve(
     verbose
         Print an iteration log.
     resume
-        An earlier result to continue from, on fresh samples. Its counts and history carry on.
+        An earlier result to continue from, on fresh samples. Its counts, history and estimates carry on.
     workers
         Evaluate samples side by side: on so many processes (-1 for every core), on a ``concurrent.futures``
         executor, or on a Dask client or scheduler's address.
@@ -142,7 +142,7 @@ def solve(
     line = line_for(None if progress is None else coerce(progress, bool, "progress"))
     with contextlib.ExitStack() as run:
         hire = None if workers is None else run.enter_context(_hiring(workers, streams))
-        assembled = assemble(variant, problem, tol, streams, limits, rtol=rtol, hire=hire)
+        assembled = assemble(variant, problem, tol, streams, limits, rtol=rtol, hire=hire, earlier=resume)
         observers = _observers(callback, verbose)
         if line is not None:
             display = Progress(line, assembled.tally, assembled.oracle.run.tol, limits.max_samples)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import attrs
@@ -12,6 +12,7 @@ import numpy as np
 from sqpkit.engine.records import Estimate
 from sqpkit.engine.state import State
 from sqpkit.errors import ConfigError
+from sqpkit.linalg.arrays import Array
 from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.objective.sampler import Sampler
 from sqpkit.problem.objective.synthetic_noise import Irreducible
@@ -65,6 +66,8 @@ class Run:
     """The tolerance without units that the caller asked for, if any."""
     tol_given: bool = True
     """Whether `tol` is the caller's own, and not the default."""
+    memory: Mapping[str, Array] = attrs.Factory(dict)
+    """What this oracle's `Oracle.remember` gave in the run that is being resumed; otherwise empty."""
 
 
 class Component:

@@ -9,14 +9,14 @@ No method may change an array it is given, or keep state outside its own compone
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from sqpkit.engine.component import Component, Limits, name_of
 from sqpkit.engine.differenced_hessian import differenced_hessian
 from sqpkit.engine.records import Ending, Estimate, Step, Verdict
 from sqpkit.engine.state import State
 from sqpkit.errors import PluginError
-from sqpkit.linalg.arrays import Matrix
+from sqpkit.linalg.arrays import Array, Matrix
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.objective.synthetic_noise import Irreducible
 from sqpkit.problem.points.point import Point
@@ -66,6 +66,10 @@ class Oracle(Component, ABC):
         """
         size = max(1, state.gradient.samples)
         return Estimate(float(self.run.sampler.values(state.x).mean(size)), samples=size)
+
+    def remember(self, state: State) -> Mapping[str, Array]:
+        """What a run that resumes from ``state.x`` should find in ``self.run.memory``. Called at the end."""
+        return {}
 
     @property
     def irreducible(self) -> Irreducible:

@@ -21,6 +21,7 @@ from sqpkit.engine.saving import plain
 from sqpkit.engine.state import State
 from sqpkit.errors import BudgetSpent, NonFinite
 from sqpkit.problem.inputs import raised_by_user
+from sqpkit.problem.objective.losses import lost_samples_note
 from sqpkit.problem.points.point import Point
 
 _CONTINUE = "continue with resume=result"
@@ -55,7 +56,7 @@ class Driver:
 
     def run(self, start: Point) -> Result:
         """Solve from ``start``. An exception that escapes mid-run carries the run so far as ``result``."""
-        state, begun = State(start), False
+        state, begun = State(start, self._method.oracle.run.tol), False
         self._impose_limits()
         try:
             self._begin(state)
@@ -101,7 +102,9 @@ class Driver:
             observer(first)
 
     def _value(self, state: State) -> float:
-        return float(self._method.oracle.run.oracle.value(state).value)
+        estimate = self._method.oracle.run.oracle.value(state)
+        state.value_error = float(estimate.error)
+        return float(estimate.value)
 
     def _first_radius(self, initial: float) -> float:
         """The same method keeps the radius it had, or a run resumed in short legs would never adapt it."""
@@ -133,6 +136,8 @@ class Driver:
         if failures := self._journal.failures:
             last = self._journal.last_failure
             note = f"Steps rejected for NaN or infinity: {failures:,}; at the last, {last}."
+            ending = attrs.evolve(ending, message=f"{ending.message} {note}")
+        if note := lost_samples_note(self._method.tally):
             ending = attrs.evolve(ending, message=f"{ending.message} {note}")
         if ending.status is Status.CONVERGED and not ending.kkt_bound <= self._method.oracle.run.tol:
             note = "This is no success: the stopping rule's Ending has no kkt_bound within tol."
@@ -183,10 +188,13 @@ class Driver:
         point, earlier, tol = state.point, self._earlier, self._method.oracle.run.tol
         if math.isnan(state.kkt):
             kkt, multipliers = math.nan, np.full(point.constraints.size, np.nan)
-            bound_multipliers = np.full(len(point.x), np.nan)
+            gradient, bound_multipliers = np.full((2, len(point.x)), np.nan)
         else:
             gradient = state.gradient.value if ending.gradient is None else ending.gradient
-            kkt, (multipliers, bound_multipliers) = point.kkt(gradient), point.multipliers(gradient)
+            kkt, (multipliers, bound_multipliers) = (
+                point.kkt(gradient, None if state.gradient.error > 0 else tol),
+                point.multipliers(gradient),
+            )
         counts, history = self._method.tally.counts, self._journal.history()
         return Result(
             x=point.x.copy(),
@@ -205,6 +213,10 @@ class Driver:
             kkt_bound=float(ending.kkt_bound),
             tol=tol,
             history=history,
+            jac=gradient.copy(),
+            maxcv=point.largest_violation,
+            fun_error=state.value_error,
+            memory={} if state.model is None else dict(self._method.oracle.remember(state)),
             error=self._error,
             **self._labels,
         )

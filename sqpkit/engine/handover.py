@@ -25,6 +25,8 @@ class Handover:
     """From the same test: the change in the objective that would leave the merit function level."""
     refuted_size: float | None = None
     """From a stopping rule whose own samples contradicted the oracle: the least sample size from now on."""
+    samples_needed: float | None = None
+    """From a stopping rule: about how many more samples the tolerance needs."""
     value: Estimate | None = None
     """From an oracle that knows the objective at the iterate better than a sum of differences does."""
     restarted_at: int | None = None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import attrs
 
 from sqpkit.linalg.arrays import Array
@@ -42,6 +44,10 @@ class Iterate:
     samples: int
     """All samples evaluated so far."""
     point: Point = attrs.field(repr=False)
+    fun_error: float = math.nan
+    """The standard error of `fun`, if it was measured."""
+    needed: float = math.nan
+    """About how many more samples the tolerance needs, if a stopping rule can tell."""
 
     @property
     def x(self) -> Array:

@@ -47,7 +47,7 @@ class Journal:
             self._rows.append(row)
         if state.model is not None:
             self._rank(state)
-        return Iterate(*row, state.point)  # type: ignore[call-arg]
+        return _iterate(row, state)
 
     def record(self, state: State) -> None:
         """Record an iteration that has just ended."""
@@ -57,6 +57,7 @@ class Journal:
             change = verdict.difference
             seen = self._sampler.recent_value(state.point.x)
             state.value = seen if seen is not None else state.value + change.value if change else math.nan
+            state.value_error = math.hypot(state.value_error, change.error) if change else math.nan
             if change is not None:
                 self._rise += change.value + (2 * change.error if change.error > 0 else 0.0)
         _take_value(state)
@@ -67,7 +68,7 @@ class Journal:
         self._rows.append(row)
         self._rank(state)
         if self._observers:
-            iterate = Iterate(*row, state.point)  # type: ignore[call-arg]
+            iterate = _iterate(row, state)
             try:
                 for observer in self._observers:
                     observer(iterate)
@@ -121,4 +122,9 @@ class Journal:
 
 def _take_value(state: State) -> None:
     if state.handover.value is not None:
-        state.value = float(state.handover.value.value)
+        state.value, state.value_error = float(state.handover.value.value), state.handover.value.error
+
+
+def _iterate(row: tuple[Any, ...], state: State) -> Iterate:
+    needed = state.handover.samples_needed
+    return Iterate(*row, state.point, state.value_error, math.nan if needed is None else needed)  # type: ignore[call-arg]

@@ -77,10 +77,10 @@ class Progress:
         if state is None:
             return " | ".join([*parts, "first estimates"])
         if math.isfinite(state.fun):
-            parts.append(f"f = {_with_error(state.fun, getattr(state, 'fun_error', math.nan))}")
+            parts.append(f"f = {_with_error(state.fun, state.fun_error)}")
         if state.constr_violation > self._tol:
             parts.append(f"violation {state.constr_violation:.2g}")
-        elif 0 < (needed := getattr(state, "needed", math.nan) - (tally.total - self._spent_then)) < math.inf:
+        elif 0 < (needed := state.needed - (tally.total - self._spent_then)) < math.inf:
             wait = _duration(needed * seconds / max(tally.total, 1))
             parts.append(f"needs ~{_count(float(f'{needed:.2g}'))} more, {wait}")
         else:

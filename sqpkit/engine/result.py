@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -54,6 +55,16 @@ class Result(Mapping[str, Any]):
     """The method with every option filled in; ``method=`` takes it."""
     history: dict[str, Any]
     """An array for each field of `Iterate` but ``x``, with a row for the start and one for each iteration."""
+    jac: Array = attrs.field(
+        default=attrs.Factory(lambda self: np.full(len(self.x), np.nan), takes_self=True)
+    )
+    """An estimate of the objective's gradient at ``x``."""
+    maxcv: float = math.nan
+    """The largest violation of any one constraint."""
+    fun_error: float = math.nan
+    """The standard error of `fun`; NaN if it was not measured."""
+    memory: dict[str, Array] = attrs.Factory(dict)
+    """What the oracle had learnt, for a run that resumes this one."""
     error: Exception | None = None
     """The exception that ended the run, if one did. It is not saved."""
 
@@ -73,6 +84,9 @@ class Result(Mapping[str, Any]):
         hidden = {
             "variant",
             "history",
+            "memory",
+            "jac",
+            "maxcv",
             "error",
             *(() if self.bound_multipliers.any() else ["bound_multipliers"]),
         }

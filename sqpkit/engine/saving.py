@@ -16,7 +16,12 @@ from sqpkit.engine.records import Status
 from sqpkit.errors import ConfigError
 
 FORMAT = "sqpkit-result"
-VERSION = 1
+VERSION = 2
+
+
+def _floats(entries: Any) -> Any:
+    return np.array(entries, dtype=float)
+
 
 _READERS: dict[str, Any] = {
     "success": bool,
@@ -25,10 +30,13 @@ _READERS: dict[str, Any] = {
     "variant": dict,
     **dict.fromkeys(("fun", "kkt", "kkt_bound", "tol", "constr_violation"), float),
     **dict.fromkeys(("nit", "nfev", "njev", "nhev", "seed"), int),
-    **dict.fromkeys(
-        ("x", "multipliers", "bound_multipliers"), lambda entries: np.array(entries, dtype=float)
-    ),
+    **dict.fromkeys(("x", "multipliers", "bound_multipliers"), _floats),
     "history": lambda columns: {name: np.array(columns[name], dtype=kind) for name, kind in COLUMNS.items()},
+}
+_SINCE_VERSION_2: dict[str, Any] = {
+    "jac": _floats,
+    **dict.fromkeys(("maxcv", "fun_error"), float),
+    "memory": lambda arrays: {name: _floats(entries) for name, entries in dict(arrays).items()},
 }
 
 
@@ -70,7 +78,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         if stored["format"] != FORMAT:
             raise ValueError(f"its format is {stored['format']!r}")
         if stored["version"] <= VERSION:
-            return {key: reader(stored[key]) for key, reader in _READERS.items()}
+            readers = _READERS | (_SINCE_VERSION_2 if stored["version"] >= 2 else {})
+            return {key: reader(stored[key]) for key, reader in readers.items()}
     except (KeyError, TypeError, ValueError) as error:
         fault = f"it has no {error}" if isinstance(error, KeyError) else error
         raise ConfigError(f"{path} is not a result that Result.save wrote: {fault}") from None

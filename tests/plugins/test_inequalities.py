@@ -252,9 +252,11 @@ def test_a_resumed_run_is_not_pushed_off_its_limits():
 @pytest.mark.parametrize("method", METHODS)
 def test_under_noise_the_certificate_holds(method, law):
     problem = nearest([3, -4, 0, 2], bounds=Bounds(0, INF), constraints=DISC)
-    result = sqpkit.solve(sqpkit.with_noise(problem, law, scale=0.01), method, tol=1e-2, seed=0)
-    assert result.success
-    assert score(problem, result.x) <= result.kkt_bound <= 1e-2
+    noisy = sqpkit.with_noise(problem, law, scale=0.01)
+    results = [sqpkit.solve(noisy, method, tol=1e-2, seed=seed) for seed in range(4)]
+    assert all(r.success and max(score(problem, r.x), r.kkt_bound) <= 1e-2 for r in results)
+    # The bound itself may fail one time in twenty.
+    assert sum(score(problem, r.x) > r.kkt_bound for r in results) <= 1
 
 
 def test_noise_that_can_flip_a_multiplier_does_not_buy_a_false_success():

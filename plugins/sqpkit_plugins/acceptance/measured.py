@@ -16,7 +16,7 @@ class MeasuredRatio(AcceptanceTest):
 
     name = "measured-ratio"
     needs = ("step:model-based", "oracle:error")
-    gives = ("ratio",)
+    gives = ("ratio", "scalable")
 
     eta: float = option(0.05, "The least ratio that is accepted.", above=0, below=1)
     relaxation: float = option(
@@ -43,9 +43,10 @@ class MeasuredRatio(AcceptanceTest):
         # These tell an oracle how accurate the difference must be, and when it is sure to be refused.
         state.handover.predicted_decrease, state.handover.break_even = -predicted, -known
         difference = self.run.oracle.difference(state, trial)
-        error = difference.error if difference.error > 0 else 0.0
+        # A difference that rests on the step's own gradient shares its noise, and needs no forgiveness.
+        error = difference.error if difference.error > 0 and not difference.cumulative else 0.0
         actual = float(difference.value) + known - self._rounding(state)
-        accepted = (actual - self.relaxation * error) / predicted >= self.eta
+        accepted = bool((actual - self.relaxation * error) / predicted >= self.eta)
         return Verdict(accepted, (actual - error) / predicted, difference)
 
     def _weight(self, state: State, objective: float, violation: float) -> float:
@@ -58,7 +59,7 @@ class MeasuredRatio(AcceptanceTest):
     def _rounding(self, state: State) -> float:
         """What rounding in the constraint values can add to the merit function."""
         point = state.point
-        return 4e-16 * self._parameter * point.geometry.norm * norm(point.x)
+        return 4e-16 * self._parameter * point.geometry.norm * norm(point.x / point.units)
 
     def _strays(self, point: Point, step: Step, trial: Point) -> bool:
         """Whether the violation outgrew any linear model; the merit function may be unbounded out there."""

@@ -12,15 +12,13 @@ from sqpkit_plugins.estimation.differences.exact import Spacing
 from sqpkit_plugins.estimation.differences.samples import DifferencedSamples
 from sqpkit_plugins.estimation.pool import Pool, Stream
 from sqpkit_plugins.estimation.regression.model import LatestModel
-from sqpkit_plugins.estimation.tails import BLOCK, Tails, Trimmed
-
-_OUTLIER = 6.0
+from sqpkit_plugins.estimation.tails import BLOCK, Tails, Trimmed, has_outlier
 
 
 class Reading:
     """A gradient estimate. Its errors count only as far as they can change the residual."""
 
-    def __init__(self, point: Point, pool: Pool) -> None:
+    def __init__(self, point: Point, pool: Pool, tol: float) -> None:
         mean, deviations = pool.summary()
         self.samples, self.exact = pool.samples, pool.exact
         self.truncation = self.truncation_error = 0.0
@@ -35,19 +33,19 @@ class Reading:
         self.exposed = deviations if self.exact else point.exposed(mean, deviations)
         """The part of the deviations that can change the residual."""
         self.error = 0.0 if self.exact else math.sqrt(np.vdot(self.exposed, self.exposed))
-        self.residual = point.kkt(mean)
+        self.residual = point.kkt(mean, tol if self.exact else None)
 
 
 class Gauge:
     """Measures gradients on one random stream, one point at a time, and learns about the tails as it goes."""
 
-    def __init__(self, run: Run, groups: int, *, eager: bool) -> None:
+    def __init__(self, run: Run, groups: int) -> None:
         self._run = run
         dense = "problem:dense" in run.features
         self._groups = groups if dense else 16
         self.differenced = "problem:gradient" not in run.features
         self.source = DifferencedSamples(run) if self.differenced else None
-        self.tails = Tails(eager=eager)
+        self.tails = Tails(eager=False)
         self._may_probe = dense and "problem:finite" not in run.features
         self._outlier_seen = False
         self.point: Point | None = None
@@ -83,14 +81,11 @@ class Gauge:
     def read(self, samples: float) -> Reading:
         """The estimate from at least this many samples, earlier ones included."""
         assert self.point is not None
-        slow = self._run.sampler.averages(0 if self.differenced else 1)
-        if self.tails.review(samples, unwanted=slow or self._state.handover.refuted_size is not None):
-            self._pool = None
         self.probe(samples)
         self._grow(samples)
         if self._may_probe and not (self._outlier_seen or self.pool.exact):
-            self._outlier_seen = self.pool.has_outlier(_OUTLIER)
-        return Reading(self.point, self.pool)
+            self._outlier_seen = has_outlier(self.pool.groups.reshape(len(self.pool.groups), -1))
+        return Reading(self.point, self.pool, self._run.tol)
 
     def probe(self, stake: float) -> bool:
         """Judge the tails if there were outliers and ``stake`` samples justify it. True: a new pool."""
@@ -108,10 +103,14 @@ class Gauge:
         return self._pool is None
 
     def affords(self, state: State, samples: float) -> bool:
-        """Whether the budget pays for this many differenced samples. One cut short would be lost."""
-        return (
-            not self.source or self.source.exact(state) or samples * self.evaluations <= self.source.spendable
-        )
+        """Whether the budget pays for this many samples. A test that is cut short would be lost."""
+        exact = self.source.exact(state) if self.source else self.pool.whole == 1
+        return exact or samples * self.evaluations <= self.spendable
+
+    @property
+    def spendable(self) -> float:
+        """The evaluations that a test may take."""
+        return self.source.spendable if self.source else self._run.sampler.remaining
 
     def smoothed(self, state: State) -> bool:
         """Whether the oracle fits a model through values that are too rough to difference."""

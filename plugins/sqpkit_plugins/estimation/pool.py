@@ -61,14 +61,3 @@ class Pool:
         mean = groups.sum(axis=0) / count
         unread = 1 - self.samples / self._population
         return mean, (groups - mean) * math.sqrt(unread / (count * (count - 1)))
-
-    def has_outlier(self, factor: float) -> bool:
-        """Whether some group lies ``factor`` times as far out as the typical one."""
-        distances = np.linalg.norm((self.groups - _median(self.groups)).reshape(len(self.groups), -1), axis=1)
-        return bool(distances.max() > factor * _median(distances))
-
-
-def _median(rows: Array) -> Array:
-    """Along the first axis; NumPy's own takes several times as long on so few rows."""
-    ordered = np.sort(rows, axis=0)
-    return (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2

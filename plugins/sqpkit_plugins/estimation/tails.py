@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,11 @@ _ASYMMETRY = np.array([0.3, 0.35, 0.6])
 """About four standard errors of the log ratio of the two tails' quantiles, in a probe of Cauchy noise."""
 _HEAVY, _WILD = 4.8, 11.0
 """The 98% quantile over the 75% one is 3.0 for normal noise, 4.0 for t4, 5.9 for t2 and 15.9 for Cauchy."""
+_FAR_QUANTILES, _POWER_TAIL = (0.9, 0.99), 6.0
+"""Their ratio is 10 for Cauchy noise, 3.4 for t2, and under 3 for a product of normals, for all its peak."""
 _MOST_TRUSTED = 32 * PROBE
 _MOST_BLOCKS = 256
+_OUTLIER = 6.0
 
 
 class Tails:
@@ -30,22 +34,44 @@ class Tails:
 
     def __init__(self, *, eager: bool) -> None:
         self._eager = eager
-        self._weights: Any = 0.0
+        self.weights: Any = 0.0
+        self.wild: Any = False
+        self._plain = self._trimmed_spread = 1.0
         self.next_probe: float = PROBE / 4
         """The sample size from which a probe is worth its cost."""
         self.trimmed: Any = False
         """A mask of entries, or False for none."""
 
     def probe(self, stream: Stream, stake: float) -> bool:
-        """Judge the tails from single samples; say whether `trimmed` has changed."""
-        samples = stream.take(1, PROBE)
+        """Judge the tails from new single samples; say whether `trimmed` has changed."""
+        return self.judge(stream.take(1, PROBE), stake)
+
+    def judge(self, samples: Array, stake: float) -> bool:
+        """The same, from `PROBE` samples that were drawn when an estimate's size was ``stake``."""
         offsets = samples - np.median(samples, axis=0)
         upper, lower = np.quantile(offsets, 1 - _SHARES, axis=0), -np.quantile(offsets, _SHARES, axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             symmetric = (np.abs(np.log(upper / lower)).T < _ASYMMETRY).T.all(axis=0)
-            self._weights = np.where(symmetric, np.sqrt(upper[-1] * lower[-1] / (upper[0] * lower[0])), 0.0)
+            self.weights = np.where(symmetric, np.sqrt(upper[-1] * lower[-1] / (upper[0] * lower[0])), 0.0)
+            near, far = np.quantile(np.abs(offsets), _FAR_QUANTILES, axis=0)
+            self.wild = np.greater(self.weights, _WILD) & (far > _POWER_TAIL * near)
         self.next_probe = 16 * max(stake, PROBE)
-        return self._choose()
+        changed = self._choose()
+        self._plain = float(np.linalg.norm(samples.std(axis=0)))
+        self._trimmed_spread = float(np.linalg.norm(self.block_means(samples).std(axis=0))) * math.sqrt(BLOCK)
+        return changed
+
+    def adopt(self, other: Tails) -> None:
+        """Take over another's judgement, to spare a probe."""
+        if other.next_probe > self.next_probe:
+            self.weights, self.wild, self.next_probe = other.weights, other.wild, other.next_probe
+            self._choose()
+
+    @property
+    def saving(self) -> float:
+        """By what factor optional trimming has cut a sample's deviation."""
+        optional = self.trimmed is not False and not np.any(self.wild)
+        return self._plain / self._trimmed_spread if optional and self._trimmed_spread else 1.0
 
     def review(self, samples: float, *, unwanted: bool) -> bool:
         """Give up optional trimming if it is unwanted or may mislead; say whether `trimmed` has changed."""
@@ -54,8 +80,15 @@ class Tails:
         self._eager = False
         return self._choose()
 
+    def block_means(self, samples: Array) -> Array:
+        """Single samples as the means of blocks, trimmed as judged."""
+        return _block_means(samples, self.trimmed)
+
     def _choose(self) -> bool:
-        before, mask = self.trimmed, np.greater(self._weights, _HEAVY if self._eager else _WILD)
+        before, mask = (
+            self.trimmed,
+            np.greater(self.weights, _HEAVY) if self._eager else np.asarray(self.wild),
+        )
         self.trimmed = mask if mask.any() else False
         return not np.array_equal(before, self.trimmed)
 
@@ -75,11 +108,19 @@ class Trimmed:
         sums: Any = None
         for first in range(0, each * count, _MOST_BLOCKS):
             owners = np.arange(first, min(first + _MOST_BLOCKS, each * count)) // each
-            singles = self._stream.take(1, len(owners) * BLOCK)
-            blocks = np.sort(singles.reshape(len(owners), BLOCK, *singles.shape[1:]), axis=1)
-            centres = np.where(
-                self._mask, blocks[:, BLOCK // 4 : -BLOCK // 4].mean(axis=1), blocks.mean(axis=1)
-            )
+            centres = _block_means(self._stream.take(1, len(owners) * BLOCK), self._mask)
             sums = np.zeros((count, *centres.shape[1:])) if sums is None else sums
             np.add.at(sums, owners, centres)
         return sums / each
+
+
+def _block_means(singles: Array, mask: Any) -> Array:
+    blocks = np.sort(singles.reshape(-1, BLOCK, *singles.shape[1:]), axis=1)
+    return np.where(mask, blocks[:, BLOCK // 4 : -BLOCK // 4].mean(axis=1), blocks.mean(axis=1))
+
+
+def has_outlier(groups: Array) -> bool:
+    """Whether some group lies far further out than the typical one."""
+    middle = len(groups) // 2
+    distances = np.sort(np.linalg.norm(groups - np.sort(groups, axis=0)[middle], axis=1))
+    return bool(distances[-1] > _OUTLIER * distances[middle])

@@ -15,7 +15,7 @@ class Adaptive(HessianStrategy):
 
     name = "adaptive"
     needs = ("oracle:error",)
-    gives = ("measured",)
+    gives = ("measured", "scalable")
 
     relative_error: float = option(0.3, "The sampling error to reach, as a share of the curvature.", above=0)
     most_differenced: int = option(

@@ -10,7 +10,7 @@ from sqpkit.plugin import Curvature, Estimate, HessianStrategy, Point, State, Ta
 from sqpkit_plugins.estimation.regression.model import LatestModel
 from sqpkit_plugins.hessians.pairs import BFGSPairs
 from sqpkit_plugins.hessians.regression import Regression
-from sqpkit_plugins.hessians.updates import constraint_secant
+from sqpkit_plugins.models.secant import constraint_secant
 
 _LARGE_SCALE_MEMORY = 10
 
@@ -58,6 +58,6 @@ class FromValues(HessianStrategy):
         if last is None or last[0] is state.point:
             return
         (earlier, before), now = last, state.gradient
-        change = now.value - before.value + constraint_secant(earlier, state)
+        change = now.value - before.value + constraint_secant(earlier, state.point, state.multipliers)
         if math.hypot(now.error, before.error) <= 2 * self.relative_error * norm(change):
             self._pairs.add(state.x - earlier.x, change)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 
 from sqpkit.plugin import Array, Curvature, HessianStrategy, Point, State
-from sqpkit_plugins.hessians.updates import constraint_secant
+from sqpkit_plugins.models.secant import constraint_secant
 
 
 class Learning(HessianStrategy):
@@ -18,7 +18,9 @@ class Learning(HessianStrategy):
         point, gradient = state.point, state.gradient.value
         if self._last is not None and self._last[0] is not point:
             before, earlier = self._last
-            self._learn(point.x - before.x, gradient - earlier + constraint_secant(before, state))
+            self._learn(
+                point.x - before.x, gradient - earlier + constraint_secant(before, point, state.multipliers)
+            )
         self._last = point, gradient
         return self._model
 

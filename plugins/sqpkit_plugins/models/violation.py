@@ -14,4 +14,4 @@ def violation_change(point: Point, step: Array) -> float:
 
 def violation_slope(point: Point, radius: float) -> float:
     """The share of the violation that a move as large as x, or as the radius, would remove to first order."""
-    return point.violation_slope(max(1.0, norm(point.x), radius))
+    return point.violation_slope(max(1.0, norm(point.x / point.units), radius))

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import attrs
 
-from sqpkit.plugin import Estimate, Oracle, Point, State, option
+from sqpkit.plugin import Array, Estimate, Estimator, Oracle, Point, State, choice, option
+from sqpkit_plugins.oracles.carried import Targets
+from sqpkit_plugins.oracles.estimators.mean import Mean
 from sqpkit_plugins.oracles.floor import warn_under_floor
 from sqpkit_plugins.oracles.from_gradients import FromGradients
 from sqpkit_plugins.oracles.from_values import FromValues
@@ -12,23 +16,37 @@ from sqpkit_plugins.oracles.from_values import FromValues
 
 @attrs.define
 class Adaptive(Oracle):
-    """Draws until the measured error is small beside the residual. Works from values alone if it must."""
+    """Carries its estimate from iterate to iterate, and draws more only while noise holds the run back.
+
+    It works from values alone if it must.
+    """
 
     name = "adaptive"
-    gives = ("error", "hessian if dense", "hessian if hessian")
+    gives = ("error", "scalable", "hessian if dense", "hessian if hessian")
 
     relative_error: float = option(
-        0.3, "The gradient's standard error, as a share of the residual.", above=0, below=1
+        0.5, "Batches grow while the gradient's error is over this share of the residual.", above=0, below=1
     )
-    final_error: float = option(0.35, "The least error ever asked for, as a share of tol.", above=0, below=1)
+    final_error: float = option(
+        0.35,
+        "The least error asked for, as a share of tol, until the residual is within tol.",
+        above=0,
+        below=1,
+    )
     least: int = option(8, "The smallest sample size under noise.", at_least=2)
-    most: int = option(10**9, "The largest sample size of a gradient.", at_least=2)
+    most: int = option(10**9, "The largest batch.", at_least=2)
+    estimator: Estimator = choice("estimator", "mean", "Turns a batch of gradients into an estimate.")
+    trim: bool = option(True, "Trim the mean in entries whose tails are both heavy, and alike.")
 
     def start(self) -> None:
         warn_under_floor(self)
-        self._chosen = (FromGradients if "problem:gradient" in self.run.features else FromValues)(
-            self.relative_error, self.final_error, self.least, self.most
-        )
+        self._chosen: Oracle
+        targets = Targets(self.relative_error, self.final_error, self.least, self.most)
+        if "problem:gradient" in self.run.features:
+            estimator = None if type(self.estimator) is Mean else self.estimator
+            self._chosen = FromGradients(targets, estimator, trim=self.trim)
+        else:
+            self._chosen = FromValues(*targets)
         self._chosen.run = self.run
         self._chosen.start()
 
@@ -43,3 +61,6 @@ class Adaptive(Oracle):
 
     def value(self, state: State) -> Estimate:
         return self._chosen.value(state)
+
+    def remember(self, state: State) -> Mapping[str, Array]:
+        return self._chosen.remember(state)

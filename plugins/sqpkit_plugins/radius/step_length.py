@@ -5,12 +5,17 @@ from __future__ import annotations
 import math
 
 import attrs
+import numpy as np
 
-from sqpkit.plugin import RadiusPolicy, State, Step, Verdict, norm, option
+from sqpkit.plugin import Array, RadiusPolicy, State, Step, Verdict, norm, option
+from sqpkit_plugins.estimation.carried.metric import diagonal_of
+from sqpkit_plugins.estimation.carried.record import Learnt
 from sqpkit_plugins.radius.stationarity import SMALLEST
 
 _LARGEST = 1e100
 _FORGET = 1.5
+_FAR_OFF = 8.0
+"""Units within this factor of the best are left alone."""
 
 
 @attrs.define
@@ -21,17 +26,38 @@ class StepLength(RadiusPolicy):
     needs = ("acceptance:ratio",)
 
     first: float | None = option(
-        None, "The first radius; by default the norm of x0, or 1 if that is more.", above=0
+        None, "The first radius, which also fixes the units; by default about the norm of x0.", above=0
     )
     grow: float = option(3.0, "The multiple after a very good step.", above=1)
     shrink: float = option(0.35, "The multiple after a rejected step.", above=0, below=1)
 
     def initial(self, state: State) -> float:
-        self._refused = math.inf
-        return min(self.first or max(1.0, norm(state.x)), _LARGEST)
+        self._refused, self._start = math.inf, state.x
+        parts = ("oracle", "hessian", "step", "acceptance")
+        self._may_rescale = self.first is None and {f"{part}:scalable" for part in parts} <= self.run.features
+        return self._first(state)
 
     def before_step(self, state: State) -> float:
-        return self.initial(state) if state.handover.restarted_at == state.iteration > 0 else state.radius
+        """The radius, in new units if the curvature shows the present ones to be far off."""
+        if state.handover.restarted_at == state.iteration > 0:
+            return self.initial(state)
+        prior, point = state.record(Learnt).prior, state.point
+        if prior is None or not self._may_rescale:
+            return state.radius
+        units = _units(diagonal_of(prior.metric.matrix), state.x, self._start)
+        if np.abs(np.log(units / point.units)).max() < math.log(_FAR_OFF):
+            return state.radius
+        state.rescale(units, self.run.bounds)
+        if state.step is None or not (moved := point.displacement(state.step.vector)).any():
+            return self._first(state) if state.step is None else state.radius
+        factor = norm(moved / state.point.units) / norm(moved / point.units)
+        self._refused *= factor
+        return min(max(factor * state.radius, SMALLEST), _LARGEST)
+
+    def _first(self, state: State) -> float:
+        # Entries of order 1 make a long vector on a large problem.
+        least = 1.0 if "problem:dense" in self.run.features else math.sqrt(len(state.x))
+        return min(self.first or max(least, norm(state.x / state.point.units)), _LARGEST)
 
     def after_step(self, state: State, step: Step, verdict: Verdict) -> float:
         length = min(norm(step.vector), state.radius) or state.radius
@@ -39,6 +65,13 @@ class StepLength(RadiusPolicy):
             radius, self._refused = self.shrink * length, length
         elif verdict.ratio < 0.25:
             radius = (1 + self.shrink) / 2 * length
+        elif (
+            verdict.difference
+            and verdict.difference.cumulative
+            and (not verdict.difference.samples or self.grow * length < state.radius)
+        ):
+            # Steps shorten as the estimate sharpens, and an old radius would let a bad model throw that away.
+            radius = min(state.radius, max(self.grow * length, state.radius / 2))
         elif verdict.ratio > 0.75:
             # Going straight back to a length that has just failed would only fail again.
             radius = max(state.radius, min(self.grow * length, math.sqrt(length * self._refused)))
@@ -46,3 +79,14 @@ class StepLength(RadiusPolicy):
         else:
             radius = state.radius
         return min(max(radius, SMALLEST), _LARGEST)
+
+
+def _units(curvatures: Array, x: Array, start: Array) -> Array:
+    """Jacobi's scaling, ``1 / sqrt(B_jj)``, times the factor that makes x of size 1.
+
+    No unit exceeds the largest entry of x: a variable in which the objective seems flat may not stay so.
+    """
+    units = curvatures**-0.5
+    size = norm(np.maximum(np.abs(x), np.abs(x - start)) / units) / math.sqrt(len(x))
+    largest = max(np.abs(x).max(), np.abs(start).max(), float(not start.any()))
+    return np.minimum(units * (size or 1 / np.exp(np.log(units).mean())), largest)

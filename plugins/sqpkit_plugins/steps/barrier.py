@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from sqpkit.plugin import State, norm
+from sqpkit_plugins.estimation.carried.record import Learnt
 
 _SHARE = 0.1
 
@@ -37,5 +38,8 @@ class BarrierWeight:
         weight = _SHARE * level / math.sqrt(limits) * math.sqrt(min(1.0, level / self._first))
         if state.kkt <= self._tol:
             weight = min(weight, _SHARE * self._settled / limits)
+        if gap := state.record(Learnt).gap:
+            # Each active limit adds the weight to the objective, which must be little beside what noise does.
+            weight = min(weight, _SHARE * gap / limits)
         if not 0 < state.barrier_weight <= weight:
             state.reweigh(weight)

@@ -18,8 +18,6 @@ _FLAT = 1e-8
 _LEAST_NORMAL = 0.2
 _LEAST_COVERED = 0.3
 """The least share of the Newton step worth taking. Shorter ones can jam against a limit, or crawl."""
-_SHORTEST = 0.01
-"""The same for a line search, which has failed if four rejections in a row have not ended it."""
 _GOOD_RATIO = 0.75
 _CORRECTION_ROOM = 0.9
 
@@ -32,7 +30,7 @@ class ByrdOmojokun(Composite):
     """
 
     name = "byrd-omojokun"
-    gives = ("trust-region", "leaves-saddles", "inequalities")
+    gives = ("trust-region", "leaves-saddles", "inequalities", "scalable")
 
     normal_share: float = option(
         0.8, "The share of the radius that the normal step may use.", above=0, below=1
@@ -68,7 +66,8 @@ class ByrdOmojokun(Composite):
         if state.kkt <= tol and point.looseness(state.gradient.value) <= tol and self._at_saddle(state):
             return None
         path = PrimalDual(state, tol)
-        if path.covered < _LEAST_COVERED and not (path.at_radius and _may_be_cut(state, path, tol)):
+        # A radius that holds back a good model is about to grow, so the step's direction need not suit it.
+        if path.covered < _LEAST_COVERED and not (path.at_radius and _newton_did_well(state)):
             return None
         state.reweigh(path.weight, along=path.step)
         step = Step(path.step, "newton", None, violation_change(point, path.step))
@@ -110,7 +109,7 @@ class ByrdOmojokun(Composite):
             return None
         tangent = TangentSpace(point.geometry, point.lift_curvature(curvature, 0 * weights, 0.0))
         bend = -tangent.lowest[0]
-        if bend * max(1.0, norm(point.x)) ** 2 <= 1e-4 * point.violation:
+        if bend * max(1.0, norm(point.x / point.units)) ** 2 <= 1e-4 * point.violation:
             return None
         length = min(state.radius, math.sqrt(point.violation / bend))
         vector = eigen_point(tangent, state.residual, length)
@@ -122,14 +121,12 @@ class ByrdOmojokun(Composite):
         return Step(vector, "feasibility", 0 * vector, -bend * length**2 / 2)
 
 
-def _may_be_cut(state: State, path: PrimalDual, tol: float) -> bool:
-    """Whether a Newton step is worth taking however short the radius cuts it."""
+def _newton_did_well(state: State) -> bool:
+    """Whether the last step, if there was one, was a Newton step that the model predicted well."""
     step, verdict = state.step, state.verdict
-    if not (step and verdict) or (step.kind == "newton" and verdict.accepted and verdict.ratio > _GOOD_RATIO):
-        # The radius is about to grow, so the step's direction need not suit it.
-        return True
-    # From a feasible point this is a line search on a convex model, which ill-conditioning does not slow.
-    return path.convex and state.point.violation <= tol and path.covered > _SHORTEST
+    return not (step and verdict) or (
+        step.kind == "newton" and verdict.accepted and verdict.ratio > _GOOD_RATIO
+    )
 
 
 def _to_valley_floor(point: Point, normal: Array, change: float) -> tuple[Array, float]:

@@ -31,12 +31,12 @@ def test_every_exact_problem_is_solved(derivatives):
 @pytest.mark.parametrize(
     ("law", "scale", "derivatives", "tol", "median"),
     [
-        ("normal", 0.01, 2, 1e-2, 600),
-        ("normal", 0.01, 2, 1e-3, 1e4),
-        ("t2", 0.01, 2, 1e-3, 1e5),
+        ("normal", 0.01, 2, 1e-2, 4500),
+        ("normal", 0.01, 2, 1e-3, 7e3),
+        ("t2", 0.01, 2, 1e-3, 7e4),
         ("pareto", 0.01, 2, 1e-3, 1e5),
         ("cauchy", 0.01, 2, 1e-3, 1e5),
-        ("normal", 0.01, 1, 1e-3, 4e4),
+        ("normal", 0.01, 1, 1e-3, 8e3),
         ("normal", 0.01, 0, 1e-1, 1e5),
     ],
 )
@@ -96,7 +96,8 @@ def test_common_random_numbers_make_differences_of_loud_values_cheap():
         lambda x, batch: 0.5 * np.sum((x - target) ** 2) + batch,
         sampler=lambda rng, n: 100 * rng.normal(size=n),
     )
-    result = sqpkit.minimize(objective, [1.0, 0.0], constraints=SPHERE, tol=1e-5, seed=0)
+    small_test = {"stopping.certified.least": 320}
+    result = sqpkit.minimize(objective, [1.0, 0.0], constraints=SPHERE, method=small_test, tol=1e-5, seed=0)
     assert result.success
     assert sphere_residual(result.x, result.x - target) <= 1e-5
     assert result.nfev < 20_000
@@ -155,9 +156,12 @@ def test_a_finite_sum_is_solved_exactly_from_any_derivatives(derivatives):
     assert result.njev <= 2000 * (result.nit + 3)
 
 
-def test_a_long_sum_is_not_read_whole_for_a_loose_tolerance():
+@pytest.mark.parametrize(
+    "how", [{"max_samples": 200_000}, {"method": {"stopping.certified.all_rows": False}}]
+)
+def test_a_long_sum_is_not_read_whole_if_the_budget_or_an_option_says_so(how):
     objective, gradient = logistic(300_000, 4, ("grad", "hess"))
-    result = sqpkit.minimize(objective, np.full(4, 0.5), constraints=SPHERE, tol=3e-2, seed=0)
+    result = sqpkit.minimize(objective, np.full(4, 0.5), constraints=SPHERE, tol=3e-2, seed=0, **how)
     assert result.success
     assert sphere_residual(result.x, gradient(result.x)) <= 3e-2
     assert samples(result) < 100_000

@@ -66,10 +66,10 @@ def test_awkward_constraints_are_solved(case, noisy):
 
 
 @each_noise
-def test_a_start_at_the_solution_takes_no_step(noisy):
+def test_a_start_at_the_solution_stays_there(noisy):
     result = run([1, 2], [lambda x: x[0] + x[1] - 3], noisy=noisy)
     assert result.success
-    assert result.nit <= noisy
+    assert noisy or result.nit == 0
     np.testing.assert_allclose(result.x, [1, 2], atol=1e-3)
 
 
