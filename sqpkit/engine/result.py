@@ -63,6 +63,8 @@ class Result(Mapping[str, Any]):
     """The largest violation of any one constraint."""
     fun_error: float = math.nan
     """The standard error of `fun`; NaN if it was not measured."""
+    gap_bound: float = math.inf
+    """An upper confidence bound on how far the objective at ``x`` is above the minimum; infinite if none."""
     memory: dict[str, Array] = attrs.Factory(dict)
     """What the oracle had learnt, for a run that resumes this one."""
     error: Exception | None = None
@@ -89,6 +91,7 @@ class Result(Mapping[str, Any]):
             "maxcv",
             "error",
             *(() if self.bound_multipliers.any() else ["bound_multipliers"]),
+            *(() if math.isfinite(self.gap_bound) else ["gap_bound"]),
         }
         with np.printoptions(precision=6, threshold=12, linewidth=90):
             shown = {

@@ -35,7 +35,7 @@ _READERS: dict[str, Any] = {
 }
 _SINCE_VERSION_2: dict[str, Any] = {
     "jac": _floats,
-    **dict.fromkeys(("maxcv", "fun_error"), float),
+    **dict.fromkeys(("maxcv", "fun_error", "gap_bound"), float),
     "memory": lambda arrays: {name: _floats(entries) for name, entries in dict(arrays).items()},
 }
 
