@@ -1,0 +1,24 @@
+"""What an oracle or a stopping rule knows of a gradient's error, for the result's error bars."""
+
+from __future__ import annotations
+
+import attrs
+
+from sqpkit.linalg.arrays import Array
+from sqpkit.linalg.curvature import Curvature
+
+
+@attrs.frozen(eq=False)
+class Uncertainty:
+    """A gradient estimate whose error has the covariance ``deviations.T @ deviations + diag(variances)``."""
+
+    gradient: Array
+    """In the user's variables."""
+    deviations: Array | None = None
+    """Shape (k, d). For k independent group means: their distances from the mean, over sqrt(k (k - 1))."""
+    variances: Array | None = None
+    """Shape (d,). Where a matrix would be too large."""
+    hessian: Curvature | None = None
+    """The objective's Hessian, if its source knows a better one for this purpose than the steps' model."""
+    caveat: str = ""
+    """A sentence for the user, if there is a reason to doubt these errors."""
