@@ -27,6 +27,10 @@ class Handover:
     """From a stopping rule whose own samples contradicted the oracle: the least sample size from now on."""
     samples_needed: float | None = None
     """From a stopping rule: about how many more samples the tolerance needs."""
+    target: float | None = None
+    """From a stopping rule that waits for another residual than tol. Read it as `State.target`."""
+    allowed_violation: float | None = None
+    """From the same rule: the infeasibility that it would accept here. Read it as `State.feasible`."""
     value: Estimate | None = None
     """From an oracle that knows the objective at the iterate better than a sum of differences does."""
     restarted_at: int | None = None

@@ -82,6 +82,10 @@ class Ending:
     message: str
     """What happened, and what to do about it."""
     kkt_bound: float = math.inf
-    """An upper bound on the true residual. Success needs status "converged" and a bound within tol."""
+    """An upper bound on the true residual. Success needs status "converged" and a bound within `tol`."""
     gradient: Array | None = None
     """A better gradient estimate than the iteration's, for the reported residual and multipliers."""
+    gap_bound: float = math.inf
+    """An upper bound, on the local model, of the objective less the nearby minimum."""
+    tol: float | None = None
+    """The residual that is certified, where the caller left that to the rule; None stands for the run's."""

@@ -98,6 +98,17 @@ class State:
         """The iterate; read-only."""
         return self.point.x
 
+    @property
+    def target(self) -> float:
+        """The residual to aim for: tol, unless the stopping rule waits for another, as it does under rtol."""
+        return self.handover.target or self._tol or 0.0
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the constraints hold as well as the stopping rule asks; by default, to within tol."""
+        allowed = self.handover.allowed_violation
+        return self.point.infeasibility <= ((self._tol or 0.0) if allowed is None else allowed)
+
     def record(self, kind: type[R]) -> R:
         """The run's one instance of a class that several components share, made by ``kind()``."""
         if kind not in self._records:
@@ -141,7 +152,7 @@ class State:
         if self.slope is gradient.value:
             self.kkt = self.stationarity
         else:
-            self.kkt = self.point.kkt(gradient.value, None if gradient.error > 0 else self._tol)
+            self.kkt = self.point.kkt(gradient.value, None if gradient.error > 0 else self.target or None)
 
     def _derive(self) -> None:
         self.slope, self.multipliers, self.residual = self.point.split(
