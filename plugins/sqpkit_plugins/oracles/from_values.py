@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import attrs
 
-from sqpkit.plugin import Estimate, Oracle, Point, State
+from sqpkit.plugin import Array, Estimate, Oracle, Point, State
 from sqpkit_plugins.estimation.differences.exact import Spacing, refuse_too_many_variables
 from sqpkit_plugins.estimation.regression.model import LatestModel
 from sqpkit_plugins.oracles.differences import Differences
@@ -68,6 +69,9 @@ class FromValues(Oracle):
 
     def value(self, state: State) -> Estimate:
         return self._chosen.value(state)
+
+    def remember(self, state: State) -> Mapping[str, Array]:
+        return self._chosen.remember(state)
 
     def _smooth(self, state: State) -> bool:
         """Whether differences serve, as far as the calls have shown."""

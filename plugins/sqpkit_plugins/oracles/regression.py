@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
 
-from sqpkit.plugin import BudgetSpent, Estimate, Oracle, Point, State, option
+from sqpkit.plugin import Array, BudgetSpent, Estimate, Oracle, Point, State, option
 from sqpkit_plugins.estimation.regression.experiment import FEWEST_CALLS, Experiment
 from sqpkit_plugins.estimation.regression.limits import Limits
 from sqpkit_plugins.estimation.regression.model import LatestModel, kernel
@@ -124,6 +125,9 @@ class Regression(Oracle):
             proven = -predicted > 2 * error and surprise < -predicted / 2 + math.sqrt(noise)
             self._measured = Outcome.SUCCESSFUL if proven else Outcome.UNPROVEN
         return Estimate(predicted + gain * surprise, math.sqrt(gain * noise), model.replicates)
+
+    def remember(self, state: State) -> Mapping[str, Array]:
+        return self._experiment.remembered()
 
     def hessian(self, state: State, size: int | None = None) -> Estimate:
         """The model's, which takes no calls."""

@@ -22,6 +22,10 @@ _ROUNDS_REMEMBERED = 20
 """A round that would take more than this share of the memory repeats its calls at fewer points."""
 _NOISE_FREEDOM, _ROUGHNESS_FREEDOM = 30, 6
 """The degrees of freedom at which the noise needs no calls of its own; those of roughness are dearer."""
+_MOST_ENTRIES, _LEAST_ROWS_A_TERM = 10**7, 2.5
+"""In very many variables the rows give way to the size of the regression's matrix."""
+_MOST_SAVED, _LEAST_RESUMED = 200_000, 1e-3
+"""The most numbers that a result keeps, and the least radius that a resumed run begins with."""
 _RETREATS = 20
 """How often the radius is halved while points miss the constraints or the objective's domain."""
 
@@ -31,16 +35,30 @@ class Experiment:
 
     def __init__(self, run: Run) -> None:
         self._run, self._paired = run, "problem:paired" in run.features
-        self._seen = Observations(run.dimension, paired=self._paired)
+        # Shared noise stays within a block, so values from an objective of the other form cannot serve.
+        memory = run.memory if np.array_equal(run.memory.get("paired", []), [self._paired]) else {}
+        self._seen = Observations(run.dimension, paired=self._paired, table=memory.get("values"))
         self._steps: collections.deque[Array] = collections.deque(maxlen=STEPS_REMEMBERED)
-        self._shape: Array | None = None
-        self._memory, self._replicates = _LEAST_ROWS, 1
+        free = np.count_nonzero(run.bounds.lower < run.bounds.upper)
+        self._shape = memory["shape"] if np.shape(memory.get("shape", [])) == (free, free) else None
+        self._capacity, self._replicates = _LEAST_ROWS, 1
         self.radius = Radius(run.dimension)
+        if "radius" in memory:
+            self.radius.value = max(memory["radius"].item(), _LEAST_RESUMED)
         self.model: LocalModel | None = None
         self.edges = 0
         """How often calls have left the objective's domain."""
         self.deterministic = False
         """Whether a repeated call gives the same value, so that the error is roughness."""
+
+    def remembered(self) -> dict[str, Array]:
+        """What a resumed run starts from. Calls are dear, so that includes the values, if they are few."""
+        memory = {"paired": np.array([self._paired], float), "radius": np.array([self.radius.value])}
+        if self._shape is not None:
+            memory["shape"] = self._shape
+        if self._seen.table.size <= _MOST_SAVED:
+            memory["values"] = self._seen.table
+        return memory if self.model else {}
 
     def region(self, point: Point) -> Region:
         return Region(point, self._run.bounds, self.radius.value, self._shape)
@@ -61,7 +79,7 @@ class Experiment:
     def sample(self, point: Point, region: Region, calls: float) -> Region:
         """Make about this many calls in ``region``, or in the smaller one that is returned."""
         size, frame = region.dimension, 2 * region.dimension + 1
-        most = max(frame, self._memory // _ROUNDS_REMEMBERED)
+        most = max(frame, self._capacity // _ROUNDS_REMEMBERED)
         replicates = 1 if self.deterministic else max(1, round(calls / most))
         pairs = max(1, int(min(calls / replicates, 1.5 * most) * size) // frame)
         for retreats_left in reversed(range(_RETREATS)):
@@ -86,9 +104,10 @@ class Experiment:
         """The model in this region, from all values so far."""
         seen = self._seen
         terms = Terms(region.axes, np.reshape(self._steps, (-1, self._run.dimension)) @ region.chart)
-        self._memory = max(_LEAST_ROWS, _ROWS_A_TERM * len(terms))
-        if len(seen) > self._memory:
-            seen.keep(kernel(region.distances(seen.points)) * seen.counts, self._memory)
+        rows_a_term = min(_ROWS_A_TERM, max(_LEAST_ROWS_A_TERM, _MOST_ENTRIES / len(terms) ** 2))
+        self._capacity = max(_LEAST_ROWS, int(rows_a_term * len(terms)))
+        if len(seen) > self._capacity:
+            seen.keep(kernel(region.distances(seen.points)) * seen.counts, self._capacity)
         self.model = LocalModel(region, terms, seen, self._replicates)
         return self.model
 
