@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sqpkit.plugin import Curvature, HessianStrategy, State, norm
-from sqpkit_plugins.estimation.regression.model import LatestModel, LocalModel
+from sqpkit_plugins.estimation.regression.model import NEARLY_SOLVED, LatestModel, LocalModel
 
 _DOUBT = 0.5
 """Standard errors that are added to the curvature, so that where it is unknown the step is short."""
@@ -33,7 +33,10 @@ class Regression(HessianStrategy):
         chart, error = model.region.chart, model.curvature_error
         hessian = chart @ (model.hessian + _DOUBT * error * np.eye(len(model.slope))) @ chart.T
         curvature = Curvature(hessian) + state.point.constraint_curvature(state.multipliers)
-        if state.kkt <= self.run.tol and np.linalg.eigvalsh(model.hessian)[0] < -_SADDLE * error:
+        if (
+            state.kkt <= NEARLY_SOLVED * self.run.tol
+            and np.linalg.eigvalsh(model.hessian)[0] < -_SADDLE * error
+        ):
             # Damping would hide the saddle from the stopping rule.
             return curvature
         return curvature + _damping(state, model, curvature) * chart @ chart.T

@@ -11,7 +11,7 @@ import numpy as np
 from sqpkit.plugin import Array, BudgetSpent, Estimate, Oracle, Point, State, option
 from sqpkit_plugins.estimation.regression.experiment import FEWEST_CALLS, Experiment
 from sqpkit_plugins.estimation.regression.limits import Limits
-from sqpkit_plugins.estimation.regression.model import LatestModel, kernel
+from sqpkit_plugins.estimation.regression.model import NEARLY_SOLVED, LatestModel, kernel
 from sqpkit_plugins.estimation.regression.radius import Outcome
 from sqpkit_plugins.estimation.regression.region import Region
 
@@ -59,7 +59,8 @@ class Regression(Oracle):
         if experiment.model is not None:
             experiment.adapt(point.x, self._last_outcome(state))
         region = experiment.region(point)
-        far = experiment.model is None and not region.feasible and point.infeasibility > run.tol
+        first = experiment.model is None
+        far = first and not region.feasible and point.infeasibility > run.tol
         if far or not region.dimension:
             # The constraints alone lead to a feasible point, and cost no calls.
             record.model = state.handover.value = None
@@ -70,7 +71,12 @@ class Regression(Oracle):
             gradient, deviations = model.gradient(point.x)
             residual = point.kkt(gradient, run.tol)
             # Where the run could stop, the curvature must be known well enough to show a saddle.
-            if residual > run.tol or model.rows > len(model.terms) or state.iteration or self._idle_steps:
+            if (
+                residual > NEARLY_SOLVED * run.tol
+                or model.rows > len(model.terms)
+                or not first
+                or self._idle_steps
+            ):
                 break
         error = float(np.linalg.norm(point.exposed(gradient, deviations)))
         # If the run goes on although the error is as small as tol asks, the model has a bias to outgrow.

@@ -6,7 +6,6 @@ from typing import Any, Literal, NamedTuple
 
 import attrs
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint
 
 import sqpkit
 from sqpkit.plugin import Array, ProblemSet, option, require
@@ -84,6 +83,8 @@ class Simulator:
 
     def limits(self) -> dict[str, Any]:
         """The bounds and constraints. SimOpt states the latter only as tests of a point."""
+        from scipy.optimize import Bounds, LinearConstraint
+
         original, rows = self.original, []
         if self.name == "FACSIZE-2":
             costs, most = original.factors["installation_costs"], original.factors["installation_budget"]

@@ -105,13 +105,14 @@ def test_noise_that_grows_with_the_objective_does_not_lead_the_region_astray():
         assert bowl(sqpkit.minimize(fun, np.zeros(5), max_samples=1500, seed=0).x - 1) < 0.5
 
 
-def test_a_run_in_short_legs_keeps_its_values():
+def test_a_run_in_short_legs_keeps_its_values(tmp_path):
     def legs(seed, *, forget):
         simulate, result = noisy(bowl, 0.5, seed), None
         for _ in range(8):
             start = {"x0": result.x} if result and forget else {"x0": np.zeros(4), "resume": result}
             result = sqpkit.minimize(simulate, max_samples=60, seed=seed, **start)
-            result = sqpkit.Result.from_json(result.to_json())
+            result.save(tmp_path / "leg.json")
+            result = sqpkit.Result.load(tmp_path / "leg.json")
         return bowl(result.x)
 
     kept, lost = (np.mean([legs(seed, forget=forget) for seed in range(3)]) for forget in (False, True))

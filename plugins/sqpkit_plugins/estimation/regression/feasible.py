@@ -79,7 +79,7 @@ class Projection:
         return found
 
     def _values(self, points: Array) -> Array:
-        values = np.full((len(points), self._constraints.size), np.nan)
+        values = np.full((len(points), len(self._jacobian)), np.nan)
         for row, x in zip(values, points, strict=True):
             try:
                 row[:] = self._constraints.values(x)

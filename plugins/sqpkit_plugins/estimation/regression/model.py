@@ -15,6 +15,8 @@ from sqpkit_plugins.estimation.regression.terms import CUBES, Terms
 
 _BANDWIDTH = 1.2
 """In radii: a little over 1, so that a round still has its full weight after a short step."""
+NEARLY_SOLVED = 3.0
+"""In units of tol: an estimated residual under this may be noise alone, so that the run could stop."""
 _NEGLIGIBLE = 1e-5
 _OFFSET = 0.1
 """Added to squared residuals, as a share of their mean, so that their logarithms have a short lower tail."""
@@ -93,7 +95,12 @@ class LocalModel:
 
     @property
     def cubic_evidence(self) -> float:
-        """Wald's statistic of the cubes, for each of them; infinite if the model has none to test."""
+        """Wald's statistic, for each cube, of third derivatives that could bias the gradient.
+
+        A full cubic keeps them all out of it. Without cubes there is nothing to test, and it is infinite.
+        """
+        if self.terms.full_cubic:
+            return 0.0
         cubes = self.terms.kinds == CUBES
         found, covariance = self.coefficients[cubes], self._covariance[np.ix_(cubes, cubes)]
         return float(found @ np.linalg.lstsq(covariance, found)[0]) / len(found) if len(found) else math.inf

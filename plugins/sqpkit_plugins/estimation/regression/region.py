@@ -11,8 +11,8 @@ _CLEARANCE = 0.1
 """The share of its distance to a bound that a sample keeps, as simulators often blow up on their bounds."""
 _LEAST_SIZE = 0.1
 """The share of its size that a variable keeps on its bound, where the model must still find its slope."""
-_DEPENDENT = 100
-"""Singular values within this factor of the Jacobian's error count as zero."""
+_DEPENDENT = 1e-8
+"""Relative singular values under this count as zero; a differenced Jacobian is good to about 1e-10."""
 _LEARNING, _MEMORY = 0.15, 0.95
 """In each round the axes take this power of the curvature, and their ratios keep this power of themselves."""
 
@@ -35,7 +35,7 @@ def tangent_basis(point: Point, jacobian: Array, stretch: Array) -> Array:
     if not lengths.any():
         return np.eye(stretch.shape[1])
     _, singular, right = np.linalg.svd(rows[lengths > 0] / lengths[lengths > 0, None])
-    return right[np.count_nonzero(singular > _DEPENDENT * point.constraints.accuracy * singular[0]) :].T
+    return right[np.count_nonzero(singular > _DEPENDENT * singular[0]) :].T
 
 
 class Region:
@@ -55,7 +55,7 @@ class Region:
         self.project = Projection(point, jacobian, radius * sizes, inner)
         self._project_anywhere = Projection(point, jacobian, radius * sizes, box)
         (self.centre,), (self.feasible,) = self.project(x[None])
-        if point.constraints.size and not point.constraints.linear:
+        if (self.centre != x).any():
             jacobian = dense_jacobian(point, self.centre)
         stretch, self.whitening = np.zeros((2, len(x), len(self.shape)))
         stretch[free] = radius * sizes[free, None] * self.shape

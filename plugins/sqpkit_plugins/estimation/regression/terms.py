@@ -37,7 +37,8 @@ class Terms:
             self._multiplied = np.linalg.qr(steps.T)[0]
         self._pairs = np.triu_indices(self._multiplied.shape[1], int(self.full))
         triples = [(index,) * 3 for index in range(size if self.full else 0)]
-        if size <= _MOST_FOR_A_FULL_CUBIC:
+        self.full_cubic = size <= _MOST_FOR_A_FULL_CUBIC
+        if self.full_cubic:
             triples = list(itertools.combinations_with_replacement(range(size), 3))
         self._triples = np.array(triples, int).reshape(-1, 3).T
         counts = [size, 1, self._squared.shape[1], len(self._pairs[0]), len(triples)]
