@@ -152,7 +152,9 @@ class State:
         if self.slope is gradient.value:
             self.kkt = self.stationarity
         else:
-            self.kkt = self.point.kkt(gradient.value, None if gradient.error > 0 else self.target or None)
+            # Under noise the decision is whether to test, which needs a residual well within the target.
+            level = self.target / 2 if gradient.error > 0 else self.target
+            self.kkt = self.point.kkt(gradient.value, level or None)
 
     def _derive(self) -> None:
         self.slope, self.multipliers, self.residual = self.point.split(

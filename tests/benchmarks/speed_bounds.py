@@ -31,6 +31,8 @@ HELD_OUT = ("crane", "film", "dispatch")
 """No constant or rule of the solver was chosen on these."""
 BANDED = ("oscillator", "storage", "trend", "tracking", "dispatch")
 LARGE = 30_000
+FACTORS = 20
+"""How many random numbers make a sample. With one for each variable, copying them would be most of the time."""
 
 
 def with_casadi(rows):
@@ -136,12 +138,13 @@ def own_time(arguments, tol, noise):
     fun, jac, hess = (arguments[key] for key in ("fun", "jac", "hess"))
     given = {"fun": watch(fun), "jac": watch(jac), "hess": watch(hess)}
     if noise:
+        loadings = np.random.default_rng(0).normal(0, noise / math.sqrt(FACTORS * size), (FACTORS, size))
         given = {
             "fun": sqpkit.Expectation(
-                watch(lambda x, tilts: fun(x) + tilts @ x),
-                watch(lambda x, tilts: jac(x) + tilts),
+                watch(lambda x, tilts: fun(x) + tilts @ (loadings @ x)),
+                watch(lambda x, tilts: jac(x) + tilts.mean(axis=0) @ loadings),
                 watch(lambda x, tilts: hess(x)),
-                sampler=watch(lambda rng, n: rng.normal(0, noise / math.sqrt(size), (n, size))),
+                sampler=watch(lambda rng, n: rng.normal(size=(n, FACTORS))),
             )
         }
     if rows:
