@@ -175,3 +175,17 @@ def dispatch(n):
         cost, supply = cost + ca.sum1(price * power + 0.1 * power**2), supply + power - 0.01 * power**2
     m.zero(supply - 7 - 3 * np.sin(hour * np.pi / 12) - np.sin(0.9 * hour))
     return m.minimise(cost)
+
+
+def reactor(n):
+    """Cool a stirred tank with an exothermic reaction to its set point, under a limit on the temperature."""
+    m, h = Builder(), 2 / n
+    heat, excess, coolant = (
+        m.variable(n + 1, 0.05, upper=0.095),
+        m.variable(n + 1, 0.05),
+        m.variable(n + 1, 1, 0, 3),
+    )
+    rate = (excess + 0.5) * ca.exp(25 * heat / (heat + 2))
+    m.zero(heat[0] - 0.09, excess[0] - 0.09)
+    m.flow(h, (heat, rate - (2 + coolant) * (heat + 0.25)), (excess, 0.5 - excess - rate))
+    return m.minimise(100 * h * (ca.sumsqr(heat) + ca.sumsqr(excess) + 0.1 * ca.sumsqr(coolant)))

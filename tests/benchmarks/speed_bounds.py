@@ -23,11 +23,12 @@ SIZES = {
     "vehicle": (400, 4000),
     "trend": (3000, 30_000),
     "tracking": (5000, 50_000),
+    "film": (50, 100),
     "crane": (400, 2000),
-    "film": (50, 174),
+    "reactor": (700, 10_000),
     "dispatch": (750, 7500),
 }
-HELD_OUT = ("crane", "film", "dispatch")
+HELD_OUT = ("crane", "reactor", "dispatch")
 """No constant or rule of the solver was chosen on these."""
 BANDED = ("oscillator", "storage", "trend", "tracking", "dispatch")
 LARGE = 30_000

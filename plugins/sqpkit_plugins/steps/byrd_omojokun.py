@@ -18,6 +18,8 @@ _FLAT = 1e-8
 _LEAST_NORMAL = 0.2
 _LEAST_COVERED = 0.3
 """The least share of the Newton step worth taking. Shorter ones can jam against a limit, or crawl."""
+_SHORTEST = 0.01
+"""The same for a line search, which has failed if four rejections in a row have not ended it."""
 _GOOD_RATIO = 0.75
 _CORRECTION_ROOM = 0.9
 
@@ -66,8 +68,7 @@ class ByrdOmojokun(Composite):
         if state.kkt <= tol and point.looseness(state.gradient.value) <= tol and self._at_saddle(state):
             return None
         path = PrimalDual(state, tol)
-        # A radius that holds back a good model is about to grow, so the step's direction need not suit it.
-        if path.covered < _LEAST_COVERED and not (path.at_radius and _newton_did_well(state)):
+        if path.covered < _LEAST_COVERED and not (path.at_radius and _may_be_cut(state, path, tol)):
             return None
         state.reweigh(path.weight, along=path.step)
         step = Step(path.step, "newton", None, violation_change(point, path.step))
@@ -121,12 +122,14 @@ class ByrdOmojokun(Composite):
         return Step(vector, "feasibility", 0 * vector, -bend * length**2 / 2)
 
 
-def _newton_did_well(state: State) -> bool:
-    """Whether the last step, if there was one, was a Newton step that the model predicted well."""
+def _may_be_cut(state: State, path: PrimalDual, tol: float) -> bool:
+    """Whether a Newton step is worth taking however short the radius cuts it."""
     step, verdict = state.step, state.verdict
-    return not (step and verdict) or (
-        step.kind == "newton" and verdict.accepted and verdict.ratio > _GOOD_RATIO
-    )
+    if not (step and verdict) or (step.kind == "newton" and verdict.accepted and verdict.ratio > _GOOD_RATIO):
+        # The radius is about to grow, so the step's direction need not suit it.
+        return True
+    # From a feasible point this is a line search on a convex model, which ill-conditioning does not slow.
+    return path.convex and state.point.violation <= tol and path.covered > _SHORTEST
 
 
 def _to_valley_floor(point: Point, normal: Array, change: float) -> tuple[Array, float]:

@@ -82,6 +82,11 @@ class PrimalDual:
             self._follow()
             self._polish()
 
+    @property
+    def convex(self) -> bool:
+        """Whether the model is known to be convex in the null space, where the path ended."""
+        return self._factors.exact and not self._factors.shift
+
     def correction(self, departure: Array) -> Array:
         """The step that undoes a ``departure`` of the constraints at the least cost to the model."""
         return self._factors.precondition(np.zeros_like(self.step), departure)

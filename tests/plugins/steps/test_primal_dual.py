@@ -37,6 +37,22 @@ def test_a_string_meets_its_obstacle_where_the_closed_form_does(form):
     np.testing.assert_allclose(result.x, 4 * np.maximum(0.25 - inward, 0) ** 2 - 0.25, atol=2e-3)
 
 
+def test_a_line_search_along_newtons_step_pulls_a_string_taut_over_a_peg():
+    """The length is nearly a sum of absolute values, on which steps of a small trust region crawl."""
+    size, h = 499, 1 / 500
+    change = sparse.eye_array(size + 1, size) - sparse.eye_array(size + 1, size, k=-1)
+    result = sqpkit.minimize(
+        lambda x: np.hypot(h, change @ x).sum(),
+        np.full(size, 0.6),
+        jac=lambda x: change @ x / np.hypot(h, change @ x) @ change,
+        hess=lambda x: change.T @ sparse.diags_array(h * h / np.hypot(h, change @ x) ** 3) @ change,
+        bounds=Bounds(np.where(np.arange(size) == 249, 0.5, -1), INF),
+        tol=1e-6,
+    )
+    assert result.success and result.nit <= 80
+    assert result.fun == pytest.approx(2**0.5, abs=1e-5)
+
+
 def store(steps, path="auto", hessians=True):
     """Trade through a lossy store, which starts empty: a row pins that variable to its bound."""
     price = np.append(np.zeros(steps + 1), 2 + np.sin(np.arange(steps) / 2))

@@ -18,7 +18,7 @@ _REFACTOR = 4.0
 class Direct(SubproblemSolver):
     """Newton's step from a sparse LDL' factorisation, which also preconditions where that step will not do.
 
-    Where no entry of the Hessian is known, or while a few iterations of it suffice, this is `steihaug`.
+    It is `steihaug` where no entry of the Hessian is known and, without limits, while few iterations suffice.
     """
 
     name = "direct"
@@ -32,6 +32,10 @@ class Direct(SubproblemSolver):
     )
 
     _factoring = False
+
+    def start(self) -> None:
+        # A barrier's curvature spans too many orders of magnitude for plain iterations to be worth a try.
+        self._factoring = "problem:inequalities" in self.run.features
 
     def solve(self, tangent: TangentSpace, gradient: Array, radius: float) -> Array:
         if not (tangent.factorable and gradient.any()):
