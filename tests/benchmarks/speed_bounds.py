@@ -33,7 +33,7 @@ HELD_OUT = ("crane", "reactor", "dispatch")
 BANDED = ("oscillator", "storage", "trend", "tracking", "dispatch")
 LARGE = 30_000
 FACTORS = 20
-"""How many random numbers make a sample. With one for each variable, copying them would be most of the time."""
+"""The random numbers in a sample. With one for each variable, copying them would be most of the time."""
 
 
 def with_casadi(rows):
