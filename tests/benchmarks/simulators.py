@@ -1,7 +1,7 @@
-"""`auto` on noisy values alone, beside other solvers. Prints the tables of docs/simulators.md.
+"""`auto` on noisy values alone, beside other solvers. Prints the tables of docs/evidence/simulators.md.
 
 python tests/benchmarks/simulators.py {simopt,noisy,time} [--seeds 5] [--solvers WORD] [--problems WORD]
-    [--cache FILE]
+    [--cache FILE [--reuse]]
 
 `simopt` needs the extra of that name, and both it and `noisy` the package cma. With a cache, the other
 solvers' runs are kept for the next time.
@@ -27,17 +27,19 @@ from support.auto import restated
 
 BATCHES = (1, 10, 100)
 """A peer that averages calls gets the best of these batch sizes in hindsight."""
+SLOW, SLOW_SEEDS = ("AMBULANCE-1", "MM1-1", "NETWORK-1"), 3
+"""A run on these takes over 5 s, so they get fewer."""
 
 
 class Runs:
-    """Results by label. Those of `auto` are never read from the file."""
+    """Results by label. Those of `auto` are read from the file only with ``reuse``."""
 
-    def __init__(self, path):
-        self.path = path and Path(path)
+    def __init__(self, path, reuse):
+        self.path, self.reuse = path and Path(path), reuse
         self.known = json.loads(self.path.read_text()) if self.path and self.path.exists() else {}
 
     def get(self, label, run):
-        if label.startswith("auto") or label not in self.known:
+        if label not in self.known or (label.startswith("auto") and not self.reuse):
             self.known[label] = run()
             if self.path:
                 self.path.write_text(json.dumps(self.known))
@@ -124,9 +126,10 @@ def simopt(runs, arguments):
 
         first = score("start", lambda problem, budget, seed: problem.x0, 0)
         # A long run makes the best known value a mark that the others seldom set.
-        score("long", lambda problem, budget, seed: auto(problem, 5 * budget, seed), 100)
+        score("long", lambda problem, budget, seed: auto(problem, 3 * budget, seed), 100)
+        seeds = range(min(arguments.seeds, SLOW_SEEDS) if name in SLOW else arguments.seeds)
         values = {
-            label: [score(label, solvers[label], seed) for seed in range(arguments.seeds)]
+            label: [score(label, solvers[label], seed) for seed in seeds]
             for label in chosen
             # The others take only bounds, or call the simulator where it cannot run.
             if not problem.constraints.size or label.startswith("auto")
@@ -250,7 +253,8 @@ if __name__ == "__main__":
     parser.add_argument("--solvers", default="", help="only the solvers whose label has this text")
     parser.add_argument("--problems", default="", help="only SimOpt's problems whose name has this text")
     parser.add_argument("--part", default="all", help="'tuning' or 'held-out' for that part of SimOpt")
-    parser.add_argument("--cache")
+    parser.add_argument("--cache", help="a file that keeps the other solvers' runs")
+    parser.add_argument("--reuse", action="store_true", help="take auto's runs from the cache too")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    tables[arguments.table](Runs(arguments.cache), arguments)
+    tables[arguments.table](Runs(arguments.cache, arguments.reuse), arguments)
