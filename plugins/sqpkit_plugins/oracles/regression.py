@@ -25,6 +25,8 @@ _MOST_IDLE_STEPS = 2
 """Steps on the model alone once the budget is spent. They reach its minimum, and the constraints."""
 _VALUE_SHARE = 1 / 32
 """The share of the calls made so far that the objective's reported value may take."""
+_FEWEST_GROUPS, _MOST_GROUPS = 4, 32
+"""The means behind that value's standard error. Fewer say too little, and the model's level is reported."""
 
 
 @attrs.define
@@ -146,7 +148,14 @@ class Regression(Oracle):
     def value(self, state: State) -> Estimate:
         """From calls of its own, as the model is low at the point that was chosen for being low."""
         sampler, model = self.run.sampler, state.record(LatestModel).model
+        draws = sampler.values(state.x)
         size = int(min(max(1, _VALUE_SHARE * sampler.spent), sampler.remaining))
-        if model is not None and not (size and state.iteration):
+        fewest = 1 if self._experiment.deterministic else _FEWEST_GROUPS
+        if model is not None and (size < fewest or not state.iteration):
             return Estimate(model.level, model.level_error, math.ceil(model.calls))
-        return Estimate(float(sampler.values(state.x).mean(max(1, size))), samples=size)
+        groups = min(max(1, size), _MOST_GROUPS)
+        means = draws.take(max(1, size // groups), groups)
+        if not draws.remaining:
+            return Estimate(float(means[0]), 0.0, size)
+        error = float(means.std(ddof=1)) / math.sqrt(groups) if groups > 1 else math.nan
+        return Estimate(float(means.mean()), error, draws.samples)

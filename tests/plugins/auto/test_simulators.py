@@ -40,6 +40,17 @@ def test_fifty_calls_a_variable_get_under_the_noise(method):
     assert all(run.nfev <= 350 and abs(run.fun - mean(run.x)) < 0.1 for run in runs)
 
 
+@pytest.mark.parametrize("form", ["plain", "seeds"])
+def test_the_reported_value_has_a_standard_error_of_the_right_size(form):
+    shared = seeded(lambda x, b: bowl(x) + 0.5 * b[:, 0])
+    runs = [
+        sqpkit.minimize(shared if form == "seeds" else noisy(bowl, 0.5, seed), [0], max_samples=n, seed=seed)
+        for seed, n in enumerate([60, 250] * 6)
+    ]
+    scores = np.array([(run.fun - bowl(run.x)) / run.fun_error for run in runs])
+    assert 0.4 < np.sqrt(np.mean(scores**2)) < 2.5
+
+
 def test_calls_keep_to_bounds_and_equalities_and_the_multiplier_is_still_found():
     target = np.array([1, 0.5, -1, 0])
     simulate = noisy(lambda x: np.sum((x - target) ** 2))
