@@ -37,18 +37,23 @@ class FromGradients(HessianStrategy):
     def update(self, state: State) -> Curvature:
         learnt, run = state.record(Learnt), self.run
         if self._given:
-            model, by_products = self._sampled(state)
-            # Products cost a sample each, and a budget buys more from the oracle's own secants.
+            model, dear = self._sampled(state)
+            # A budget buys more from the oracle's own secants than from a dear Hessian.
             budgeted = run.limits.max_samples is not None and learnt.prior is not None
-            if not (by_products and budgeted):
+            if not (dear and budgeted):
                 return model
             self._given, learnt.hessian = False, None
         if learnt.prior is not None:
             learnt.prior.keep(self.memory)
             model = preconditioned_bfgs(state, learnt.prior, self.memory)
         elif self._measurable and state.gradient.error != 0 and "problem:finite" not in run.features:
-            return self._sampled(state)[0]
+            model = self._sampled(state)[0]
+            if self._pool and learnt.batch and state.iteration == 0 and self._pool.drowned(state, model):
+                learnt.wants_secants, learnt.hessian = True, None
+                return self.update(state)
+            return model
         else:
+            learnt.wants_secants = state.gradient.error != 0
             if self._last is not None and (pair := secant(run, *self._last, state)):
                 self._pairs.add(*pair)
             self._last, model = (state.point, state.gradient), self._pairs.curvature
@@ -61,7 +66,7 @@ class FromGradients(HessianStrategy):
         return model
 
     def _sampled(self, state: State) -> tuple[Curvature, bool]:
-        """The Lagrangian's Hessian from the oracle, and whether that takes products with vectors."""
+        """The Lagrangian's Hessian from the oracle, and whether it is dear: products, or large and dense."""
         learnt = state.record(Learnt)
         if self._pool:
             model, learnt.hessian = self._pool.measure(state), self._pool.objective
@@ -69,4 +74,6 @@ class FromGradients(HessianStrategy):
         batch = learnt.batch or state.gradient.samples
         size = max(1, min(batch, max(_LARGE_BATCH, batch // 16)))
         learnt.hessian = objective = Curvature.of(self.run.oracle.hessian(state, size).value)
-        return objective + state.point.constraint_curvature(state.multipliers), objective.matrix is None
+        return objective + state.point.constraint_curvature(state.multipliers), not hasattr(
+            objective.matrix, "tocsr"
+        )

@@ -11,6 +11,10 @@ _STALE = 0.5
 """New samples are due once only this share of the pool is up to date."""
 _SAMPLES_A_VARIABLE = 8
 """Under noise from data, fewer samples than free variables give a singular matrix."""
+_DROWNED = 0.25
+"""A model holds its error's size, so that pure noise shows as a share of about a half."""
+_BUDGET_SHARE = 0.03
+"""The most of the remaining budget that one draw may take."""
 
 
 class PooledHessian:
@@ -39,7 +43,8 @@ class PooledHessian:
             size = max(1, gradient.samples)
         free, drawn = max(1, len(state.slope) - len(state.point.c)), 0
         while True:
-            affordable = 8 * size * self.cost <= self._run.sampler.remaining or not self._halves.any()
+            affordable = 2 * size * self.cost <= _BUDGET_SHARE * self._run.sampler.remaining
+            affordable = affordable or not self._halves.any()
             if affordable and (drawn or self._fresh < _STALE):
                 try:
                     exact = self._add(state, size)
@@ -57,12 +62,22 @@ class PooledHessian:
             model = self.objective + constraints
             if not drawn or not affordable:
                 return model + _absolute(error)
-            excess = _relative_error(state, model, error) / self._relative_error
+            excess = _relative_errors(state, model, error).max() / self._relative_error
             most = max(batch / (2 * self.cost), min(batch, _SAMPLES_A_VARIABLE * free))
             if excess <= 1 or 4 * drawn > most:
                 self._size = max(1, drawn // 2 if excess < 0.5 or 2 * drawn > most else drawn)
                 return model + _absolute(error)
             size = drawn
+
+    def drowned(self, state: State, model: Curvature) -> bool:
+        """Whether its error is a large share of the ``model`` that `measure` gave, in most directions.
+
+        Where one sample shows the slope, that means a flat objective and not a loud one.
+        """
+        if state.gradient.error**2 * state.gradient.samples < state.residual @ state.residual:
+            return False
+        errors = _relative_errors(state, model, (self._halves[0] - self._halves[1]) / 2)
+        return bool(np.median(errors) > _DROWNED)
 
     def age(self, gain: float) -> None:
         self._weight, self._fresh = (1 - gain) * self._weight, (1 - gain) * self._fresh
@@ -87,15 +102,15 @@ def tangent_of(state: State, model: Curvature) -> TangentSpace:
     return TangentSpace(point.geometry, lifted)
 
 
-def _relative_error(state: State, model: Curvature, error: Array) -> float:
-    """The error's spectral norm in the null space, in the metric of the model's own curvature."""
+def _relative_errors(state: State, model: Curvature, error: Array) -> Array:
+    """The error's singular values in the null space, in the metric of the model's own curvature."""
     values, directions = tangent_of(state, model).spectrum
     if not len(values) or not error.any():
-        return 0.0
+        return np.zeros(1)
     moves = state.point.displacement(directions.T).T
     projected = moves.T @ error @ moves
     roots = np.sqrt(np.abs(values) + 1e-12 * np.abs(projected).max() + 1e-300)
-    return Curvature(projected / roots / roots[:, None]).norm
+    return np.abs(np.linalg.eigvalsh(projected / roots / roots[:, None]))
 
 
 def _absolute(matrix: Array) -> Array:

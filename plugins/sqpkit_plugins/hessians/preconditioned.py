@@ -18,7 +18,7 @@ def preconditioned_bfgs(state: State, prior: CurvaturePrior, memory: int) -> Cur
     base = prior.metric.matrix if prior.fitted else _first_guess(state, prior)
     secants = list(prior.secants)[-memory:]
     rows, signs = np.zeros((2 * len(secants), len(state.x))), np.tile([1.0, -1.0], len(secants))
-    for index, (step, _, change, _) in enumerate(secants):
+    for index, (step, _, change, *_) in enumerate(secants):
         done = 2 * index
         image = times(step, base) + signs[:done] * (rows[:done] @ step) @ rows[:done]
         if (modelled := step @ image) > 0:
@@ -26,6 +26,10 @@ def preconditioned_bfgs(state: State, prior: CurvaturePrior, memory: int) -> Cur
                 step, change if prior.constraints is None else change + prior.constraints @ step, image
             )
             rows[done], rows[done + 1] = change / np.sqrt(step @ change), image / np.sqrt(modelled)
+    if state.gradient.error > 0:
+        # A Newton step on N samples in k free variables adds k / N of the gap that it removes.
+        caution = 1 + max(0, len(state.slope) - len(state.point.c)) / state.gradient.samples
+        base, rows = caution * base, np.sqrt(caution) * rows
     if base.ndim == 1:
         return Curvature.diagonal(base, rows, signs) if secants else Curvature.diagonal(base)
     update = (rows.T * signs) @ rows

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sqpkit.plugin import Array, BudgetSpent, Curvature, Estimate, Point, Run, State, norm
-from sqpkit_plugins.estimation.carried.batches import Batches, Pairs
+from sqpkit_plugins.estimation.carried.batches import Batches
 from sqpkit_plugins.estimation.carried.curvature import Secant
 from sqpkit_plugins.estimation.carried.kalman import Belief, Filter
 from sqpkit_plugins.estimation.carried.memory import recalled, remembered
@@ -17,9 +17,9 @@ from sqpkit_plugins.estimation.carried.metric import diagonal_of
 from sqpkit_plugins.estimation.carried.noise import Groups, NoiseShape
 from sqpkit_plugins.estimation.carried.record import Learnt
 from sqpkit_plugins.estimation.carried.schedule import Schedule
-from sqpkit_plugins.estimation.carried.transport import Move, measured_move, predicted_move
+from sqpkit_plugins.estimation.carried.scout import Ahead, Scout
+from sqpkit_plugins.estimation.carried.transport import within_reach
 from sqpkit_plugins.estimation.decrement import decrements
-from sqpkit_plugins.models.secant import constraint_secant
 from sqpkit_plugins.oracles import value_differences
 
 _PROBES, _PROBES_WHEN_LARGE = 16, 4
@@ -45,18 +45,6 @@ class Targets(NamedTuple):
     most: int
 
 
-class _Ahead(NamedTuple):
-    """What is known of a trial point."""
-
-    point: Point
-    belief: Belief
-    move: Move
-    pairs: Pairs | None
-    secant: Secant | None
-    signal: float
-    """The squared change of the gradient, over the estimate's variance."""
-
-
 class Carried:
     """Moves its estimate along each step, and averages it with a fresh batch there."""
 
@@ -64,13 +52,14 @@ class Carried:
         self._run, self._targets, self._batches = run, targets, batches
         self.schedule = Schedule(run, targets.least, targets.most)
         self._dense, self._paired = "problem:dense" in run.features, "problem:paired" in run.features
+        self._scout = Scout(run, batches, self.schedule, targets.least)
         count = _PROBES if self._dense else _PROBES_WHEN_LARGE
         signs = run.rng.choice([-1.0, 1.0], (count, run.dimension)) / math.sqrt(count)
         self._probes = signs if run.dimension > count else np.eye(run.dimension)
         self._point: Point | None = None
-        self._ahead: _Ahead | None = None
+        self._ahead: Ahead | None = None
         self._planned, self._significant = False, True
-        self._signal = self._secant_noise = self._kept = 0.0
+        self._signal = self._kept = 0.0
         self._last_steps = 0
 
     def gradient(self, state: State) -> Estimate:
@@ -79,7 +68,7 @@ class Carried:
         belief = self._begin(point) if self._point is None else self._advance(state, learnt)
         self._filter.prior.refit(self._filter.shape.regularised, self._constraint_curvature(state, belief))
         self._point, self._belief, self._ahead, self._planned = point, belief, None, False
-        learnt.prior = self._filter.prior if self._paired else None
+        learnt.offered, learnt.paired = self._filter.prior, self._paired
         learnt.batch, learnt.gain = self.schedule.batch(), 1 - self._kept
         self._errors = errors = self._filter.errors(belief, self._probes)
         if self._dense or not point.limits:
@@ -99,16 +88,30 @@ class Carried:
             if value_differences.settles(by_values, state, trial):
                 return by_values
         self._ahead = ahead = self._look(state, trial, check=doubtful)
+        change = float((belief.gradient + ahead.move.change / 2) @ step)
+        error = math.sqrt(ahead.move.slope_variance) / 2
+        if ahead.pairs:
+            return Estimate(change + ahead.pairs.defect, error, ahead.pairs.changes.samples, cumulative=True)
+        by_model = Estimate(change, error, 0, cumulative=True)
+        if self._paired or not doubtful:
+            return by_model
+        return self._by_a_batch_there(ahead, step, by_model, by_values)
+
+    def _by_a_batch_there(
+        self, ahead: Ahead, step: Array, by_model: Estimate, by_values: Estimate | None
+    ) -> Estimate:
+        """Without pairs, the next iteration's batch is drawn before the step is accepted, to test it."""
+        belief, metric = self._belief, self._filter.prior.metric
+        if (batch := self._next_batch(ahead.point.x, self.schedule.batch())) is None:
+            return by_model
+        self._ahead = ahead._replace(batch=batch)
+        if (noise := self._filter.noise(belief)) and not within_reach(metric, batch, noise):
+            # This is no noise to forgive: it came with the step.
+            change = float((belief.gradient + batch.mean) @ step) / 2
+            return Estimate(change, 0.0, batch.samples, cumulative=True)
         if by_values is None:
-            change = float((belief.gradient + ahead.move.change / 2) @ step)
-            defect, error = (
-                ahead.pairs.defect if ahead.pairs else 0.0,
-                math.sqrt(ahead.move.slope_variance) / 2,
-            )
-            return Estimate(change + defect, error, ahead.pairs.changes.samples if ahead.pairs else 0, True)
-        # Without pairs, the slope at the step's end takes a batch there, which the next estimate keeps.
-        there = self._fill(trial.x, ahead.belief, schedule.batch())
-        self._ahead = ahead._replace(belief=there)
+            return by_model
+        there = self._filter.averaged(ahead.belief, batch)[0]
         spread = math.hypot(*(norm(self._filter.errors(end, self._probes) @ step) for end in (belief, there)))
         bias = self._run.oracle.irreducible.norm(1, len(step)) * norm(step)
         by_slopes = Estimate(float((belief.gradient + there.gradient) @ step) / 2, (spread + bias) / 2, 1)
@@ -135,7 +138,7 @@ class Carried:
         if self._point is None or self._point.x is not state.x:
             return {}
         belief = self._with_spare(state.record(Learnt))
-        counts = np.array([self.schedule.size, self._secant_noise, self._batches.drawn])
+        counts = np.array([self.schedule.size, self._scout.secant_noise, self._batches.drawn])
         return {"x": state.x, "counts": counts, **remembered(self._filter, belief)}
 
     def _begin(self, point: Point) -> Belief:
@@ -154,7 +157,7 @@ class Carried:
         if not np.array_equal(memory.get("x", ()), point.x) or memory["shape"].ndim != 1 + self._dense:
             return None
         self._filter, belief = recalled(memory)
-        size, self._secant_noise, drawn = memory["counts"].tolist()
+        size, self._scout.secant_noise, drawn = memory["counts"].tolist()
         self._batches.drawn += int(drawn)
         self.schedule.size = max(self.schedule.size, min(size, self.schedule.left / 4))
         return belief._replace(size=min(belief.size, drawn))
@@ -167,25 +170,20 @@ class Carried:
         schedule.tick()
         self._end_if_spent(state)
         if point.x is self._point.x:
-            belief, drawn = self._belief, ahead.pairs.here if ahead and ahead.pairs else None
+            belief, drawn = self._spared, ahead.pairs.here if ahead and ahead.pairs else None
         else:
             ahead = ahead if ahead and ahead.point is point else self._look(state, point, check=False)
-            belief, drawn, self._signal = (
-                ahead.belief,
-                ahead.pairs.there if ahead.pairs else None,
-                ahead.signal,
-            )
-        if ahead and ahead.secant and ahead.move.modelled:
+            belief, drawn = ahead.belief, ahead.pairs.there if ahead.pairs else ahead.batch
+            self._signal = ahead.signal
+        if ahead and ahead.secant:
             self._filter.prior.secants.append(ahead.secant)
         wanted, rows = float(schedule.batch()), self._run.sampler.population
         if rows / 2 <= belief.size < math.inf and not self._significant and schedule.left >= rows:
             # New batches would only repeat rows. After a pass, steps alone add error (as in SARAH).
             self._batches.drawn += int(rows)
             self._kept = 0.0
-            return belief._replace(
-                gradient=self._run.sampler.gradients(point.x).mean(int(rows)), size=math.inf
-            )
-        if drawn is not None and self._batches.plain:
+            return Belief(self._run.sampler.gradients(point.x).mean(int(rows)), math.inf, belief.level)
+        if drawn is not None and (self._batches.plain or not self._paired):
             belief, wanted = self._merged(belief, drawn), wanted - drawn.samples
         belief = self._with_tails(state, belief)
         return self._fill(point.x, belief, max(wanted, (state.handover.refuted_size or 0) - belief.size))
@@ -198,10 +196,8 @@ class Carried:
         learnt, targets, prior = state.record(Learnt), self._targets, self._filter.prior
         point = state.point.like(self._point) if state.point.x is not self._point.x else state.point
         signal, noise = decrements(state, point, self._errors, diagonal_of(prior.metric.matrix))
-        self._planned, learnt.gap = (
-            True,
-            (signal + noise) / 2 if noise and (prior.fitted or not self._paired) else None,
-        )
+        self._planned = True
+        learnt.gap = (signal + noise) / 2 if noise and (prior.fitted or learnt.prior is None) else None
         if point.infeasibility > self._run.tol:
             # Steps toward feasibility move the gradient too, and samples drawn before them are lost.
             signal = max(signal, self._signal * noise)
@@ -211,79 +207,24 @@ class Carried:
             self.schedule.grow(min(shortfall, 1e100) ** 2, state.iteration)
         self._spared = self._with_spare(learnt)
 
-    def _look(self, state: State, trial: Point, *, check: bool) -> _Ahead:
-        """Transport the belief to ``trial``; on a batch at both ends, where that is possible."""
-        assert self._point is not None and state.model is not None
-        x, prior, belief = self._point.x, self._filter.prior, self._spared
-        step, metric = trial.x - x, prior.metric
-        bend, measured = (
-            constraint_secant(self._point, trial, state.multipliers),
-            state.record(Learnt).hessian,
+    def _look(self, state: State, trial: Point, *, check: bool) -> Ahead:
+        assert self._point is not None
+        everything = self._significant or self._spared.size >= self._run.sampler.population / 2
+        return self._scout.look(
+            state, self._point, trial, self._filter, self._spared, check=check, whole_batch=everything
         )
-        image = state.model @ step
-        if measured is not None:
-            change = measured @ step
-            # Either Hessian can be large where the other is small, and the error is a share of neither then.
-            image = min(image, change, key=metric.square)
-        else:
-            change = image - (bend if prior.constraints is None else prior.constraints @ step)
-        move, pairs, secant = predicted_move(metric, step, change, image), None, None
-        if self._paired and step.any() and self.schedule.left >= 4:
-            predicted = metric.square(image)
-            samples = self._paired_samples(predicted)
-            pairs = self._batches.pairs(
-                x, trial.x, samples, check=check and self.schedule.left >= 4 * samples
-            )
-            before, after = metric.square(pairs.here.deviations), metric.square(pairs.there.deviations)
-            # A batch may miss the few samples whose gradients jump, so their usual share is a floor.
-            least = self._secant_noise * predicted / (2 * pairs.changes.samples)
-            move = measured_move(
-                metric, step, move, pairs.changes, least, after / before if before and after else 1.0
-            )
-            unknown = bend if prior.constraints is None else 0.0
-            secant = Secant(step, pairs.changes.mean + unknown, move.change + unknown, pairs.changes.samples)
-            if size := max(metric.square(move.change), predicted):
-                self._learn_secant_noise(metric.square(pairs.changes.deviations) / size)
-        there = self._filter.transported(belief, move)
-        signal = min(metric.square(move.change), metric.square(move.change + bend))
-        variance = self._filter.noise(belief) / belief.size if belief.size else math.inf
-        return _Ahead(
-            trial,
-            there,
-            move,
-            pairs,
-            secant,
-            signal / variance if variance else math.inf,
-        )
-
-    def _paired_samples(self, predicted: float) -> float:
-        """The m that minimises the pairs' cost, m, plus that of their noise, ``N^2 tau |Bs|^2 / (m S)``.
-
-        It is doubled, because the pairs teach the Hessian strategy too.
-        """
-        belief, rows, batch = self._spared, self._run.sampler.population, self.schedule.batch()
-        most, noise = min(batch, self.schedule.left / 2, rows - 1), self._filter.noise(belief)
-        if self._significant or not (self._secant_noise and noise) or belief.size >= rows / 2:
-            return most
-        return min(
-            most,
-            max(self._targets.least, 2 * belief.size * math.sqrt(self._secant_noise * predicted / noise)),
-        )
-
-    def _learn_secant_noise(self, seen: float) -> None:
-        """tau, one pair's variance over the squared change: a running mean that no outlier owns for long."""
-        usual = self._secant_noise
-        self._secant_noise = usual + (min(seen, 10 * usual) - usual) / 4 if usual else seen
 
     def _fill(self, x: Array, belief: Belief, wanted: float) -> Belief:
-        """The belief after a fresh batch, which takes the rest of the budget if that is little."""
+        batch = self._next_batch(x, wanted) if belief.size < math.inf else None
+        return belief if batch is None else self._merged(belief, batch)
+
+    def _next_batch(self, x: Array, wanted: float) -> Groups | None:
+        """Fresh samples, which take the rest of the budget if that is little."""
         left, rows = self.schedule.left, self._run.sampler.population
         if left <= wanted + self.schedule.size / 2:
             wanted = left - self._paired * self.schedule.size * _LAST_PAIRS
         wanted = min(wanted, rows - 1, self._targets.most)
-        if wanted < 2 or belief.size == math.inf:
-            return belief
-        return self._merged(belief, self._batches.fresh(x, wanted))
+        return self._batches.fresh(x, wanted) if wanted >= 2 else None
 
     def _merged(self, belief: Belief, batch: Groups) -> Belief:
         belief, weight = self._filter.merged(belief, batch)
@@ -296,13 +237,10 @@ class Carried:
         while learnt.spare:
             batch = learnt.spare.pop()
             self._batches.drawn += batch.samples
-            if not self._batches.plain and (own := metric.square(batch.deviations)) > self._filter.noise(
-                belief
-            ):
-                worth = self._filter.noise(belief) / own
-                batch = Groups(
-                    batch.mean, batch.deviations * math.sqrt(worth), max(1, int(batch.samples * worth))
-                )
+            own, usual = metric.square(batch.deviations), self._filter.noise(belief)
+            if not self._batches.plain and own > usual:
+                worth = max(1, int(batch.samples * usual / own))
+                batch = Groups(batch.mean, batch.deviations * math.sqrt(usual / own), worth)
             belief = self._merged(belief, batch)
         return belief
 
@@ -332,7 +270,8 @@ class Carried:
 
     def _constraint_curvature(self, state: State, belief: Belief) -> Curvature | None:
         point, cheap = state.point, "problem:jacobian" in self._run.features
-        if not (self._paired and len(point.c)) or not (cheap or len(point.x) <= _MOST_DIFFERENCED):
+        learns = self._paired or state.record(Learnt).wants_secants
+        if not (learns and len(point.c)) or not (cheap or len(point.x) <= _MOST_DIFFERENCED):
             return None
         multipliers = point.geometry.multipliers(point.lift(belief.gradient, state.barrier_weight))
         return point.constraint_curvature(multipliers)

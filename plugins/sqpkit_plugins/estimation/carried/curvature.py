@@ -10,8 +10,8 @@ import numpy as np
 from sqpkit.plugin import Array, Curvature
 from sqpkit_plugins.estimation.carried.metric import Metric, diagonal_of, times
 
-_FORGETTING = 0.8
-"""The weight of a secant in the fit, beside the next one."""
+_FORGETTING = {False: 0.8, True: 0.95}
+"""The weight of a secant in the fit, beside the next one; by whether it is `lasting`."""
 _FITTED_PAIRS = {True: 20, False: 5}
 """By whether the problem is dense. With many variables, each pair is many equations."""
 
@@ -24,7 +24,10 @@ class Secant(NamedTuple):
     """On one batch: unbiased, but noisy."""
     change: Array
     """That, combined with the model's prediction."""
-    samples: int
+    samples: float
+    """Its weight: how many pairs it is worth."""
+    lasting: bool = False
+    """Whether it spans far more than its step, so that the next steps hardly outdate it."""
 
 
 class CurvaturePrior:
@@ -57,9 +60,10 @@ class CurvaturePrior:
             self.metric = noise
             return
         latest = list(self.secants)[-_FITTED_PAIRS[shape.ndim == 2] :]
-        steps, measured, _, samples = (np.array(part) for part in zip(*latest, strict=True))
+        steps, measured, _, samples, lasting = (np.array(part) for part in zip(*latest, strict=True))
         sizes = np.linalg.norm(noise.whiten(times(steps, self.metric.matrix)), axis=1)
-        weights = (np.sqrt(samples * _FORGETTING ** np.arange(len(steps))[::-1]) / sizes)[:, None]
+        ages = np.arange(len(steps))[::-1]
+        weights = (np.sqrt(samples * _FORGETTING[bool(lasting[-1])] ** ages) / sizes)[:, None]
         bases = [shape, np.ones_like(variances), *([variances] if shape.ndim == 2 else [])]
         design = np.array([noise.whiten(times(steps, basis) * weights).ravel() for basis in bases]).T
         lengths, wanted = np.linalg.norm(design, axis=0), noise.whiten(measured * weights).ravel()

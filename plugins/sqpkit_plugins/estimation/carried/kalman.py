@@ -49,13 +49,19 @@ class Filter:
         return Belief(belief.gradient + move.change, size, belief.level * move.noise_ratio)
 
     def merged(self, belief: Belief, batch: Groups) -> tuple[Belief, float]:
+        """As `averaged`, and the noise's shape learns from the batch."""
+        noise = self.noise(belief)
+        self.shape.add(batch)
+        unit = self.prior.metric.trace(self.shape.matrix)
+        return self.averaged(belief._replace(level=noise / unit if unit else 0.0), batch)
+
+    def averaged(self, belief: Belief, batch: Groups) -> tuple[Belief, float]:
         """The average with a fresh batch of n, and that batch's weight ``n / (N + n)``.
 
         The weight does not depend on the batch's own spread, or large values would count for too little.
         But a gap between the two that their errors cannot explain is taken for the estimate's error.
         """
         metric, carried = self.prior.metric, self.noise(belief)
-        self.shape.add(batch)
         rows, size, count = metric.whiten(batch.deviations), belief.size, batch.samples
         own, gap = float(np.vdot(rows, rows)), metric.square(batch.mean - belief.gradient)
         noise = max(carried, own) / count

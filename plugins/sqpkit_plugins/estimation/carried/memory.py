@@ -32,5 +32,5 @@ def recalled(memory: Mapping[str, Array]) -> tuple[Filter, Belief]:
     kalman = Filter(NoiseShape(memory["shape"], memory["hits"].copy(), freedom, samples))
     kalman.prior.keep(len(memory["secants"]))
     for (step, measured, change), count in zip(memory["secants"], memory["secant-samples"], strict=True):
-        kalman.prior.secants.append(Secant(step, measured, change, int(count)))
+        kalman.prior.secants.append(Secant(step, measured, change, float(count)))
     return kalman, Belief(memory["gradient"], size, level)

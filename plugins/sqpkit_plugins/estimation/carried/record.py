@@ -12,8 +12,12 @@ class Learnt:
     """Shared through ``state.record``. Under an oracle that carries no estimate, it stays as it starts."""
 
     def __init__(self) -> None:
-        self.prior: CurvaturePrior | None = None
-        """Where one batch can be evaluated at both ends of a step."""
+        self.offered: CurvaturePrior | None = None
+        """What the oracle's samples show of the Hessian."""
+        self.paired = False
+        """Whether one batch can be evaluated at both ends of a step."""
+        self.wants_secants = False
+        """From the Hessian strategy: the noise is independent, and too loud to difference a Hessian."""
         self.batch: int | None = None
         """The samples that an iteration draws at present."""
         self.gain = 1.0
@@ -26,3 +30,8 @@ class Learnt:
         """Once the oracle has judged them."""
         self.spare: list[Groups] = []
         """Samples that others drew at the iterate, which the oracle has yet to take."""
+
+    @property
+    def prior(self) -> CurvaturePrior | None:
+        """`offered`, where the oracle measures the secants that it needs."""
+        return self.offered if self.paired or self.wants_secants else None

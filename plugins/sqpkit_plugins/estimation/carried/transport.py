@@ -38,6 +38,11 @@ class Move(NamedTuple):
         return self.noise_ratio <= _NOISE_GROWTH
 
 
+def within_reach(metric: Metric, batch: Groups, noise: float) -> bool:
+    """Whether a batch from elsewhere is about as noisy as ``noise``, the mean square at the iterate."""
+    return metric.square(batch.deviations) <= _NOISE_GROWTH * noise
+
+
 def predicted_move(metric: Metric, step: Array, change: Array, image: Array) -> Move:
     """The predicted ``change``, from a model that errs by a share of ``image`` (Bs)."""
     return Move(change, MODEL_ERROR**2 * metric.square(image), (MODEL_ERROR * float(step @ image)) ** 2)
