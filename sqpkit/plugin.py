@@ -14,6 +14,7 @@ from sqpkit.engine.contracts import (
 )
 from sqpkit.engine.records import Ending, Estimate, Step, Verdict
 from sqpkit.engine.state import State
+from sqpkit.engine.uncertainty import Uncertainty
 from sqpkit.errors import BudgetSpent, NonFinite, require
 from sqpkit.linalg.arrays import Array, norm
 from sqpkit.linalg.curvature import Curvature
@@ -58,6 +59,7 @@ __all__ = [
     "StoppingRule",
     "SubproblemSolver",
     "TangentSpace",
+    "Uncertainty",
     "Verdict",
     "choice",
     "directional_pair",

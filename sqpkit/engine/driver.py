@@ -11,6 +11,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from sqpkit.engine.errorbars.gathering import error_bars
+from sqpkit.engine.errorbars.trail import Trail
 from sqpkit.engine.history import Iterate
 from sqpkit.engine.journal import CallbackStop, Journal
 from sqpkit.engine.loop import iterate
@@ -49,6 +51,7 @@ class Driver:
     ) -> None:
         self._method, self._observers, self._labels, self._earlier = method, observers, labels, earlier
         self._journal = Journal(method, observers.iteration, earlier)
+        self._trail = Trail(method.oracle.run.sampler, dense="problem:dense" in method.oracle.run.features)
         self._error: Exception | None = None
         self._uses_values = "acceptance:objective-free" not in method.oracle.run.features
         self._most_samples = _least([rule.limits().max_samples for rule in method.stopping])
@@ -61,7 +64,7 @@ class Driver:
         try:
             self._begin(state)
             begun = True
-            ending = iterate(self._method, state, self._journal.record)
+            ending = iterate(self._method, state, self._record)
         except BudgetSpent as spent:
             ending = self._out_of(spent.resource)
         except CallbackStop:
@@ -75,6 +78,10 @@ class Driver:
         if not begun:
             self._journal.start(state)
         return self._finish(state, ending)
+
+    def _record(self, state: State) -> None:
+        self._trail.see(state)
+        self._journal.record(state)
 
     def _failed(self, error: Exception) -> Ending:
         self._error = error
@@ -103,7 +110,8 @@ class Driver:
 
     def _value(self, state: State) -> float:
         estimate = self._method.oracle.run.oracle.value(state)
-        state.value_error = float(estimate.error)
+        error = float(estimate.error)
+        state.value_error = self._trail.value_error(state.x, estimate) if math.isnan(error) else error
         return float(estimate.value)
 
     def _first_radius(self, initial: float) -> float:
@@ -218,6 +226,7 @@ class Driver:
             fun_error=state.value_error,
             memory={} if state.model is None else dict(self._method.oracle.remember(state)),
             error=self._error,
+            bars=error_bars(self._method, state, ending, self._trail),
             **self._labels,
         )
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 
+from sqpkit.engine.uncertainty import Uncertainty
 from sqpkit.errors import unknown
 from sqpkit.linalg.arrays import Array
 
@@ -24,6 +26,8 @@ class Estimate:
     """The sample size behind it."""
     cumulative: bool = False
     """Whether it includes what earlier estimates knew. A run then returns its last iterate, as the best."""
+    uncertainty: Callable[[], Uncertainty] | None = None
+    """For a gradient: gives its error's covariance, for the result's error bars. Called once, at the end."""
 
 
 @attrs.define(eq=False)
@@ -89,3 +93,5 @@ class Ending:
     """An upper bound, on the local model, of the objective less the nearby minimum."""
     tol: float | None = None
     """The residual that is certified, where the caller left that to the rule; None stands for the run's."""
+    uncertainty: Uncertainty | None = None
+    """The rule's own gradient estimate at x, with its error, for the error bars."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,17 @@ import attrs
 import numpy as np
 
 from sqpkit.engine import plot, saving
+from sqpkit.engine.errorbars.bars import ErrorBars
 from sqpkit.engine.records import Status
 from sqpkit.linalg.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_DERIVED = ("x_error", "error_note")
+_LEADING = ("success", "status", "message", "x", "x_error", "fun", "fun_error", "error_note")
+_NOT_PRINTED = frozenset({"variant", "history", "memory", "jac", "maxcv", "error"})
+_INDENT, _WIDTH = 19, 90
 
 
 @attrs.define(eq=False, repr=False, kw_only=True, slots=False)
@@ -69,39 +76,60 @@ class Result(Mapping[str, Any]):
     """What the oracle had learnt, for a run that resumes this one."""
     error: Exception | None = None
     """The exception that ended the run, if one did. It is not saved."""
+    _bars: ErrorBars = attrs.field(
+        default=attrs.Factory(
+            lambda self: ErrorBars.unknown(len(self.x), "the result was made without them"), takes_self=True
+        )
+    )
+
+    @property
+    def x_error(self) -> Array:
+        """The standard error of each entry of ``x``; NaN if unknown. It is computed when first read."""
+        return self._bars.spread.x_error
+
+    @property
+    def error_note(self) -> str:
+        """Why `x_error` is rough, means little or is missing; empty if no reason is known."""
+        return self._bars.spread.note
+
+    def covariance(self, variables: Any = None) -> Array:
+        """The covariance of ``x[variables]``, by default of all of ``x``.
+
+        On a large problem each variable takes a solve, and only the result that the run returned has it.
+        """
+        return self._bars.covariance(variables)
 
     def __getitem__(self, key: str) -> Any:
-        return vars(self)[key]
+        return getattr(self, key) if key in _DERIVED else vars(self)[key]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(vars(self))
+        """The fields. A large problem's error bars join them once read, so that a copy costs no solves."""
+        yield from (key for key in vars(self) if key != "_bars")
+        yield from () if self._bars.dear else _DERIVED
 
     def __len__(self) -> int:
-        return len(vars(self))
+        return sum(1 for _ in self)
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
+        fields = {"x_error": "computed when first read", **self}
         hidden = {
-            "variant",
-            "history",
-            "memory",
-            "jac",
-            "maxcv",
-            "error",
-            *(() if self.bound_multipliers.any() else ["bound_multipliers"]),
-            *(() if math.isfinite(self.gap_bound) else ["gap_bound"]),
+            "x_error": not self._bars.dear and not (self.x_error > 0).any(),
+            "error_note": self._bars.dear or not (self.error_note and self.x_error.any()),
+            "fun_error": not self.fun_error > 0,
+            "bound_multipliers": not self.bound_multipliers.any(),
+            "gap_bound": not math.isfinite(self.gap_bound),
         }
-        with np.printoptions(precision=6, threshold=12, linewidth=90):
-            shown = {
-                key: format(value, ".6g" if isinstance(value, float) else "") for key, value in self.items()
-            }
-        return "\n".join(f"{key:>17}: {text}" for key, text in shown.items() if key not in hidden)
+        keys = (key for key in dict.fromkeys([*_LEADING, *fields]) if key not in _NOT_PRINTED)
+        return "\n".join(_line(key, fields[key]) for key in keys if not hidden.get(key))
 
     def to_json(self) -> str:
         """The result as versioned JSON text."""
-        return saving.encode({key: value for key, value in self.items() if key != "error"})
+        covariance = self._bars.portable.covariance
+        fields = {key: value for key, value in self.items() if key != "error"}
+        return saving.encode({**fields, "covariance": covariance})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `to_json` to a file. A file already there is replaced only once the new one is whole."""
@@ -118,3 +146,15 @@ class Result(Mapping[str, Any]):
         With ``path`` the figure is written there; without, it is a pyplot figure, shown as any other.
         """
         return plot.draw(self.history, self.tol, f"{self.status} after {self.nit} iterations", path)
+
+
+def _line(key: str, value: Any) -> str:
+    digits = 2 if key.endswith("_error") else 6
+    with np.printoptions(precision=digits, threshold=12, linewidth=_WIDTH):
+        text = format(value, f".{digits}g" if isinstance(value, float) else "")
+    if key == "x_error" and not isinstance(value, str):
+        formatter: Any = {"float": "{:.2g}".format}
+        text = np.array2string(value, _WIDTH, threshold=12, formatter=formatter)
+    if key == "error_note":
+        text = f"\n{' ' * _INDENT}".join(textwrap.wrap(text, _WIDTH))
+    return f"{key:>{_INDENT - 2}}: {text}"

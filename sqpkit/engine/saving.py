@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sqpkit.engine.errorbars.bars import ErrorBars, Spread
 from sqpkit.engine.history import COLUMNS
 from sqpkit.engine.records import Status
 from sqpkit.errors import ConfigError
@@ -38,6 +39,11 @@ _SINCE_VERSION_2: dict[str, Any] = {
     **dict.fromkeys(("maxcv", "fun_error", "gap_bound"), float),
     "memory": lambda arrays: {name: _floats(entries) for name, entries in dict(arrays).items()},
 }
+
+
+def _error_bars(stored: Mapping[str, Any]) -> ErrorBars:
+    covariance = None if stored["covariance"] is None else _floats(stored["covariance"])
+    return ErrorBars(Spread(_floats(stored["x_error"]), str(stored["error_note"]), covariance))
 
 
 def plain(value: Any) -> Any:
@@ -79,7 +85,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError(f"its format is {stored['format']!r}")
         if stored["version"] <= VERSION:
             readers = _READERS | (_SINCE_VERSION_2 if stored["version"] >= 2 else {})
-            return {key: reader(stored[key]) for key, reader in readers.items()}
+            fields = {key: reader(stored[key]) for key, reader in readers.items()}
+            return fields | ({"bars": _error_bars(stored)} if stored["version"] >= 2 else {})
     except (KeyError, TypeError, ValueError) as error:
         fault = f"it has no {error}" if isinstance(error, KeyError) else error
         raise ConfigError(f"{path} is not a result that Result.save wrote: {fault}") from None

@@ -18,6 +18,9 @@ class Uncertainty:
     """Shape (k, d). For k independent group means: their distances from the mean, over sqrt(k (k - 1))."""
     variances: Array | None = None
     """Shape (d,). Where a matrix would be too large."""
+    row_deviations: Array | None = None
+    """Shape (k, m), where constraints are sampled: the same for their values, in step with `deviations`.
+    Those are then of the Lagrangian's gradient."""
     hessian: Curvature | None = None
     """The objective's Hessian, if its source knows a better one for this purpose than the steps' model."""
     caveat: str = ""

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from typing import Any
 
 import numpy as np
 
-from sqpkit.plugin import Array
+from sqpkit.plugin import Array, Uncertainty
 from sqpkit_plugins.estimation.pool import Stream
 
 PROBE = 4096
@@ -23,6 +24,13 @@ _FAR_QUANTILES, _POWER_TAIL = (0.9, 0.99), 6.0
 _MOST_TRUSTED = 32 * PROBE
 _MOST_BLOCKS = 256
 _OUTLIER = 6.0
+_EXTREME = 8.0
+"""In median distances. A normal mean lies so far out once in 1e7, and one of tail index 1.8 once in 200."""
+_LEAST_GROUP, _LEAST_GROUPS, _RECENT_BATCHES = 8, 16, 32
+_HEAVY_NOTE = "A few samples carry much of the noise. If its variance is infinite, x_error is too small."
+_TRIMMED_NOTE = (
+    "The noise has very heavy tails; x_error is that of a trimmed mean, and holds if they are symmetric."
+)
 
 
 class Tails:
@@ -117,6 +125,34 @@ class Trimmed:
 def _block_means(singles: Array, mask: Any) -> Array:
     blocks = np.sort(singles.reshape(-1, BLOCK, *singles.shape[1:]), axis=1)
     return np.where(mask, blocks[:, BLOCK // 4 : -BLOCK // 4].mean(axis=1), blocks.mean(axis=1))
+
+
+class Extremes:
+    """Whether outliers outlast averaging. With a finite variance, the means of growing groups turn normal."""
+
+    def __init__(self) -> None:
+        self._recent: deque[Array] = deque(maxlen=_RECENT_BATCHES)
+
+    def see(self, deviations: Array, group_size: int) -> None:
+        """Note the deviations of one batch's group means."""
+        if group_size >= _LEAST_GROUP:
+            self._recent.append(np.einsum("ij,ij->i", deviations, deviations))
+
+    def caveat(self, tails: Tails) -> str:
+        """A sentence for the error bars, or none. One extreme batch may be chance; the second counts."""
+        if tails.trimmed is not False:
+            return _TRIMMED_NOTE
+        return _HEAVY_NOTE if sum(map(_has_extreme, self._recent)) > 1 else ""
+
+
+def uncertainty_of(mean: Array, deviations: Array) -> Uncertainty:
+    """For the error bars, from one pool's summary."""
+    heavy = _has_extreme(np.einsum("ij,ij->i", deviations, deviations))
+    return Uncertainty(mean, deviations, caveat=_HEAVY_NOTE if heavy else "")
+
+
+def _has_extreme(squares: Array) -> bool:
+    return len(squares) >= _LEAST_GROUPS and bool(squares.max() > _EXTREME**2 * np.median(squares))
 
 
 def has_outlier(groups: Array) -> bool:

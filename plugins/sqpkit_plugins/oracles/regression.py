@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from sqpkit.plugin import Array, BudgetSpent, Estimate, Oracle, Point, State, option
+from sqpkit.plugin import Array, BudgetSpent, Curvature, Estimate, Oracle, Point, State, Uncertainty, option
 from sqpkit_plugins.estimation.regression.experiment import FEWEST_CALLS, Experiment
 from sqpkit_plugins.estimation.regression.limits import Limits
 from sqpkit_plugins.estimation.regression.model import NEARLY_SOLVED, LatestModel, kernel
@@ -23,6 +23,7 @@ _REFUTED = 2.5
 """Standard errors by which a measured change must miss the predicted one to overrule it."""
 _MOST_IDLE_STEPS = 2
 """Steps on the model alone once the budget is spent. They reach its minimum, and the constraints."""
+_FITTED = "x_error is rough: it comes from a local fit of values, and leaves out that fit's bias."
 _VALUE_SHARE = 1 / 32
 """The share of the calls made so far that the objective's reported value may take."""
 _FEWEST_GROUPS, _MOST_GROUPS = 4, 32
@@ -88,7 +89,10 @@ class Regression(Oracle):
         state.handover.exhausted = self._limits.reached(
             model, run.sampler.spent, experiment.edges, deterministic=experiment.deterministic
         )
-        return Estimate(gradient, error, math.ceil(model.calls / (2 * region.dimension + 1)), cumulative=True)
+        hessian = Curvature(region.chart @ model.hessian @ region.chart.T)
+        known = Uncertainty(gradient, deviations, hessian=hessian, caveat=_FITTED)
+        samples = math.ceil(model.calls / (2 * region.dimension + 1))
+        return Estimate(gradient, error, samples, cumulative=True, uncertainty=lambda: known)
 
     def _round(self, point: Point, region: Region) -> Region:
         """Make a round of calls, or what the budget leaves of one. Returns the region that they lie in."""

@@ -12,6 +12,7 @@ from sqpkit_plugins.estimation.carried.noise import Groups
 from sqpkit_plugins.estimation.carried.record import Learnt
 from sqpkit_plugins.estimation.gradients import Reading
 from sqpkit_plugins.estimation.regression.model import LatestModel
+from sqpkit_plugins.estimation.tails import uncertainty_of
 from sqpkit_plugins.stopping.certificate import Examiner
 from sqpkit_plugins.stopping.confidence import Noise, noise_of
 
@@ -78,7 +79,8 @@ class Certified(StoppingRule):
             # The steps cost about twice what the last test does.
             needed = 3 * self._gauge.evaluations * self._examiner.plan(noise_of(reading), _LIKELY * tol, tol)
             message += f" At the noise seen here, tol = {tol:g} needs about {needed:.1e} samples."
-        return attrs.evolve(ending, message=message, kkt_bound=min(bound, ending.kkt_bound))
+        bound, known = min(bound, ending.kkt_bound), uncertainty_of(reading.gradient, reading.deviations)
+        return attrs.evolve(ending, message=message, kkt_bound=bound, uncertainty=known)
 
     def _fitted(self, state: State) -> bool:
         """Whether the iterate was fitted to the estimate, whose whole error is then in the true residual."""
@@ -148,7 +150,9 @@ class Certified(StoppingRule):
             sure += f" (but for events rarer than 1 in {float(f'{rarest:.2g}'):,.0f})"
         saddle = " Some negative curvature remains." if self._curves_down(state) else ""
         message = f"The KKT residual is at most {bound:.3g}{sure}, within tol = {self.run.tol:g}.{saddle}"
-        return Ending(Status.CONVERGED, message, bound, self._gauge.completed(state, reading.gradient))
+        gradient = self._gauge.completed(state, reading.gradient)
+        known = uncertainty_of(reading.gradient, reading.deviations)
+        return Ending(Status.CONVERGED, message, bound, gradient, uncertainty=known)
 
     def _failure(self, state: State, reading: Reading) -> Ending | None:
         if reading.exact:
