@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from sqpkit_plugins.estimation.carried.record import Learnt
 from sqpkit_plugins.estimation.carried.schedule import Schedule
 from sqpkit_plugins.estimation.carried.scout import Ahead, Scout
 from sqpkit_plugins.estimation.carried.transport import within_reach
+from sqpkit_plugins.estimation.carried.uncertainty import uncertainty
 from sqpkit_plugins.estimation.decrement import decrements
 from sqpkit_plugins.oracles import value_differences
 
@@ -74,7 +76,10 @@ class Carried:
         if self._dense or not point.limits:
             errors = point.exposed(belief.gradient, errors)
         samples = min(belief.size, self._batches.drawn, self._run.sampler.population)
-        return Estimate(belief.gradient, norm(errors.ravel()), max(1, int(samples)), cumulative=True)
+        known = functools.partial(uncertainty, state, self._filter, belief, self._batches)
+        return Estimate(
+            belief.gradient, norm(errors.ravel()), max(1, int(samples)), cumulative=True, uncertainty=known
+        )
 
     def difference(self, state: State, trial: Point) -> Estimate:
         """``(g + y / 2).s``, with the step's own g, so that it tests the model's curvature alone."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from sqpkit.plugin import Array, Draws, Estimator, Run
 from sqpkit_plugins.estimation.carried.noise import Groups
-from sqpkit_plugins.estimation.tails import BLOCK, PROBE, Tails, Trimmed, has_outlier
+from sqpkit_plugins.estimation.tails import BLOCK, PROBE, Extremes, Tails, Trimmed, has_outlier
 
 _GROUPS, _GROUPS_WHEN_LARGE = 32, 16
 _MOST_CHECKED = 8
@@ -34,6 +34,7 @@ class Batches:
         self._run, self._estimator = run, estimator
         # Within a budget no certificate may come to expose the bias of trimming a slightly skewed entry.
         self.tails = Tails(eager=run.limits.max_samples is None and run.limits.max_time is None)
+        self.extremes = Extremes()
         dense = "problem:dense" in run.features
         # Enough groups for the noise's covariance to have full rank.
         self._groups = max(_GROUPS, 2 * run.dimension) if dense else _GROUPS_WHEN_LARGE
@@ -58,6 +59,7 @@ class Batches:
         else:
             size, count = _split(samples, self._groups)
             batch = Groups.of(draws.take(size, count), size)
+            self.extremes.see(batch.deviations, size)
             self._outlier_seen = self._outlier_seen or (self._may_trim and has_outlier(batch.deviations))
         self.drawn += batch.samples
         return batch
