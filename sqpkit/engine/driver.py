@@ -60,6 +60,8 @@ class Driver:
     def run(self, start: Point) -> Result:
         """Solve from ``start``. An exception that escapes mid-run carries the run so far as ``result``."""
         state, begun = State(start, self._method.oracle.run.tol), False
+        if self._earlier:
+            state.earlier_decrease = float(np.nan_to_num(self._earlier.history["fun"][0] - self._earlier.fun))
         self._impose_limits()
         try:
             self._begin(state)
@@ -147,7 +149,7 @@ class Driver:
             ending = attrs.evolve(ending, message=f"{ending.message} {note}")
         if note := lost_samples_note(self._method.tally):
             ending = attrs.evolve(ending, message=f"{ending.message} {note}")
-        if ending.status is Status.CONVERGED and not ending.kkt_bound <= self._method.oracle.run.tol:
+        if ending.status is Status.CONVERGED and not ending.kkt_bound <= self._tol(ending):
             note = "This is no success: the stopping rule's Ending has no kkt_bound within tol."
             ending = attrs.evolve(ending, message=f"{ending.message} {note}")
         result = self._result(state, ending)
@@ -192,8 +194,11 @@ class Driver:
         except Exception as error:
             self._error = self._error or error
 
+    def _tol(self, ending: Ending) -> float:
+        return self._method.oracle.run.tol if ending.tol is None else ending.tol
+
     def _result(self, state: State, ending: Ending) -> Result:
-        point, earlier, tol = state.point, self._earlier, self._method.oracle.run.tol
+        point, earlier, tol = state.point, self._earlier, self._tol(ending)
         if math.isnan(state.kkt):
             kkt, multipliers = math.nan, np.full(point.constraints.size, np.nan)
             gradient, bound_multipliers = np.full((2, len(point.x)), np.nan)
@@ -219,6 +224,7 @@ class Driver:
             constr_violation=point.infeasibility,
             kkt=kkt,
             kkt_bound=float(ending.kkt_bound),
+            gap_bound=float(ending.gap_bound),
             tol=tol,
             history=history,
             jac=gradient.copy(),

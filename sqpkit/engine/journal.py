@@ -25,7 +25,6 @@ class Journal:
         self, method: Method, observers: Sequence[Callable[[Iterate], Any]], earlier: Result | None
     ) -> None:
         self._sampler, self._tally, self._observers = method.oracle.run.sampler, method.tally, observers
-        self._tol = method.oracle.run.tol
         self._rows: list[tuple[Any, ...]] = []
         self._first_nit = self._first_samples = 0
         if earlier:
@@ -113,8 +112,8 @@ class Journal:
             or score <= self._best_score
             or state.point is best.point
             or (
-                self._rise < -self._tol
-                and state.point.infeasibility <= max(best.point.infeasibility, self._tol)
+                self._rise < -state.target
+                and (state.feasible or state.point.infeasibility <= best.point.infeasibility)
             )
         ):
             self._best, self._best_score, self._rise = state.snapshot(), score, 0.0

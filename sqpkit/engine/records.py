@@ -27,7 +27,7 @@ class Estimate:
     cumulative: bool = False
     """Whether it includes what earlier estimates knew. A run then returns its last iterate, as the best."""
     uncertainty: Callable[[], Uncertainty] | None = None
-    """For a gradient: gives its error's covariance, for the result's error bars. Called once, at the end."""
+    """For a gradient: gives its error's covariance, for the result's error bars. Called only if needed."""
 
 
 @attrs.define(eq=False)

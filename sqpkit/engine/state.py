@@ -75,6 +75,8 @@ class State:
         """The latest estimate of the objective here; NaN for a method that never evaluates it."""
         self.value_error = math.nan
         """Its standard error, if that was measured."""
+        self.earlier_decrease = 0.0
+        """What the objective fell by in the runs that this one resumes."""
         self.step: Step | None = None
         """The last trial step."""
         self.verdict: Verdict | None = None
@@ -104,10 +106,15 @@ class State:
         return self.handover.target or self._tol or 0.0
 
     @property
-    def feasible(self) -> bool:
-        """Whether the constraints hold as well as the stopping rule asks; by default, to within tol."""
+    def allowed_violation(self) -> float:
+        """The infeasibility to aim for: tol, unless the stopping rule judges each row in its own scale."""
         allowed = self.handover.allowed_violation
-        return self.point.infeasibility <= ((self._tol or 0.0) if allowed is None else allowed)
+        return (self._tol or 0.0) if allowed is None else allowed
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the iterate is within `allowed_violation`."""
+        return self.point.infeasibility <= self.allowed_violation
 
     def record(self, kind: type[R]) -> R:
         """The run's one instance of a class that several components share, made by ``kind()``."""
@@ -138,11 +145,11 @@ class State:
             self.curvature = self.point.secant_curvature(self.model, barrier_weight, along)
             self.tangent = TangentSpace(self.point.geometry, self.curvature)
 
-    def rescale(self, units: Array, bounds: Box) -> None:
-        """Measure steps in these units of the variables from now on. Every part must give "scalable"."""
-        self.point = in_units(self.point, units, bounds, warm=self.iteration > 0)
-        self.set_gradient(self.gradient)
+    def rescale(self, units: Array, bounds: Box, objective: float = 1.0) -> None:
+        """Work in these units of the variables and objective from now on. All parts must be "scalable"."""
+        self.point = in_units(self.point, units, bounds, objective, warm=self.iteration > 0)
         if self.model is not None:
+            self.set_gradient(self.gradient)
             self.set_curvature(self.model)
 
     def set_gradient(self, gradient: Estimate) -> None:
@@ -163,7 +170,7 @@ class State:
         self.stationarity = math.hypot(norm(self.residual), self.point.violation)
 
     def set_curvature(self, model: Curvature) -> None:
-        """For the engine: take the Hessian strategy's model, and lift it to working coordinates."""
+        """Take the Hessian strategy's model, or a better one, and lift it to working coordinates."""
         if self.point.constraints.large and model.matrix is None:
             # This takes one product, so NaN in it rejects the step that led here, as in a matrix.
             _ = model.terms

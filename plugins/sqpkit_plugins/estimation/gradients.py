@@ -23,8 +23,10 @@ class Reading:
         self.samples, self.exact = pool.samples, pool.exact
         self.truncation = self.truncation_error = 0.0
         """The size of a difference formula's bias, and the standard error of that figure."""
+        self.bias: Array | None = None
         if mean.ndim == 2:
             (mean, bias), (deviations, bias_deviations) = mean.T, deviations.transpose(2, 0, 1)
+            self.bias = bias
             self.truncation = norm(point.exposed(mean, bias[None])[0])
             self.truncation_error = float(np.linalg.norm(point.exposed(mean, bias_deviations)))
         self.gradient: Array = mean
@@ -36,7 +38,7 @@ class Reading:
         self.residual = point.kkt(mean, tol if self.exact else None)
 
 
-class Gauge:
+class GradientEstimator:
     """Measures gradients on one random stream, one point at a time, and learns about the tails as it goes."""
 
     def __init__(self, run: Run, groups: int) -> None:
@@ -85,14 +87,14 @@ class Gauge:
         self._grow(samples)
         if self._may_probe and not (self._outlier_seen or self.pool.exact):
             self._outlier_seen = has_outlier(self.pool.groups.reshape(len(self.pool.groups), -1))
-        return Reading(self.point, self.pool, self._run.tol)
+        return Reading(self.point, self.pool, self._state.target)
 
-    def probe(self, stake: float) -> bool:
-        """Judge the tails if there were outliers and ``stake`` samples justify it. True: a new pool."""
-        if not self._outlier_seen or stake < self.tails.next_probe:
+    def probe(self, samples: float) -> bool:
+        """Judge the tails if there were outliers and this many samples justify it. True: a new pool."""
+        if not self._outlier_seen or samples < self.tails.next_probe:
             return False
         self._outlier_seen = False
-        if changed := self.tails.probe(self._stream(), stake):
+        if changed := self.tails.probe(self._stream(), samples):
             self._pool = None
         return changed
 
@@ -130,6 +132,13 @@ class Gauge:
     def floor(self, state: State) -> float:
         """The gradient's error that no sample size removes: irreducible noise, rounding in differences."""
         return self.source.floor(state) if self.source else self.irreducible()
+
+    def floors(self, state: State) -> Array:
+        """`floor`, entry by entry. Differences err in inverse proportion to their spacing."""
+        shape = np.ones(len(state.x))
+        if self.source:
+            shape /= np.maximum(state.point.units, np.abs(state.x))
+        return self.floor(state) / norm(shape) * shape
 
     def _grow(self, samples: float) -> None:
         while True:

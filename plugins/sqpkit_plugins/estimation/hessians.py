@@ -40,11 +40,12 @@ def sampled_hessian(run: Run, state: State, size: int, *, noise: float, trimmed:
 
 def _differenced(run: Run, state: State, noise: float, narrowing: float) -> Stream:
     x, bias = state.point.x, run.oracle.irreducible
-    smooth, scale = noise == 0 and not (bias.value or bias.gradient), np.maximum(1, np.abs(x))
+    smooth, scale = noise == 0 and not (bias.value or bias.gradient), np.maximum(state.point.units, np.abs(x))
     if smooth:
         return hessian_from_gradients(run, x, narrowing * run.sampler.precision**0.4 * scale, central=False)
     # Wide enough to drown the noise, but no wider than that or than the trust region.
     curvature = state.curvature.norm if state.iteration else 0.0
-    enough = _SIGNAL * max(noise, bias.gradient) / curvature if curvature and noise else math.inf
-    spacing = np.clip(min(state.radius, enough), 1e-6 * scale, _NOISY_SPACING * scale)
+    level = max(noise, bias.gradient) * float(np.min(units := state.point.units))
+    enough = _SIGNAL * level / curvature if curvature and noise else math.inf
+    spacing = np.clip(min(state.radius, enough) * units, 1e-6 * scale, _NOISY_SPACING * scale)
     return hessian_from_gradients(run, x, narrowing * spacing, central=True)

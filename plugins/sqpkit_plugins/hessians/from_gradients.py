@@ -6,7 +6,8 @@ import attrs
 
 from sqpkit.plugin import Curvature, Estimate, HessianStrategy, Point, State
 from sqpkit_plugins.estimation.carried.record import Learnt
-from sqpkit_plugins.hessians.pairs import BFGSPairs
+from sqpkit_plugins.estimation.measured_hessian import MeasuredHessian
+from sqpkit_plugins.hessians.pairs import ScaledBFGS
 from sqpkit_plugins.hessians.pooled import PooledHessian, tangent_of
 from sqpkit_plugins.hessians.preconditioned import preconditioned_bfgs
 from sqpkit_plugins.hessians.secants import secant
@@ -29,7 +30,7 @@ class FromGradients(HessianStrategy):
         self._given = available and "problem:hessian" in run.features
         self._measurable = available and self._dense and run.dimension <= self.most_differenced
         self._pool = PooledHessian(run, self.relative_error) if self._dense else None
-        self._pairs = BFGSPairs(
+        self._pairs = ScaledBFGS(
             run.dimension, self.memory if self._dense else min(self.memory, _MEMORY_WHEN_LARGE)
         )
         self._last: tuple[Point, Estimate] | None = None
@@ -56,12 +57,14 @@ class FromGradients(HessianStrategy):
             learnt.wants_secants = state.gradient.error != 0
             if self._last is not None and (pair := secant(run, *self._last, state)):
                 self._pairs.add(*pair)
-            self._last, model = (state.point, state.gradient), self._pairs.curvature
+            self._last, model = (state.point, state.gradient), self._pairs.model(state)
         if self._pool and self._measurable:
             # A quasi-Newton model cannot tell a saddle from a minimum, so look before the run stops here.
-            if state.kkt > run.tol or state.gradient.error > run.tol:
+            if state.kkt > state.target or state.gradient.error > state.target:
                 self._pool.age(learnt.gain)
-            elif tangent_of(state, measured := self._pool.measure(state)).lowest[0] < -run.tol:
+                return model
+            measured = state.record(MeasuredHessian).keep(state, self._pool.measure(state))
+            if tangent_of(state, measured).lowest[0] < -state.target:
                 return measured
         return model
 

@@ -11,7 +11,7 @@ class Identity(HessianStrategy):
     """The identity matrix."""
 
     name = "identity"
-    gives = ("convex",)
+    gives = ("convex", "constant")
 
     def start(self) -> None:
         size = self.run.dimension

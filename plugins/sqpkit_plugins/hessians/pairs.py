@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 
 import numpy as np
 
-from sqpkit.plugin import Array, Curvature, norm
+from sqpkit.plugin import Array, Curvature, State, norm
+from sqpkit_plugins.estimation.scales import FAR_OFF
 from sqpkit_plugins.hessians.updates import damped
 
 _LARGEST_MATRIX = 300
@@ -100,6 +102,33 @@ class BFGSPairs(Pairs):
         if min(bend, expected) <= 1e-14 * self._scale:
             return 0.0
         return change[:, None] * (change / bend) - predicted[:, None] * (predicted / expected)
+
+
+class ScaledBFGS:
+    """`BFGSPairs` in the run's working units, so that the identity it starts from suits the variables."""
+
+    def __init__(self, size: int, memory: int) -> None:
+        self._size, self._memory = size, memory
+        self._secants: deque[tuple[Array, Array]] = deque(maxlen=memory)
+        self._pairs = BFGSPairs(size, memory)
+        self._units: Array | float = 1.0
+
+    def add(self, step: Array, change: Array) -> None:
+        """One secant, in the user's variables."""
+        self._secants.append((step, change))
+        self._pairs.add(step / self._units, change * self._units)
+
+    def model(self, state: State) -> Curvature:
+        """In the user's variables. Before any secant, its Newton step is not much shorter than x."""
+        units = state.point.units
+        if units is not self._units or not len(self._pairs):
+            guess = norm(state.gradient.value * units) / max(1.0, norm(state.x / units))
+            scale = guess if 0 < guess < 1 / FAR_OFF else 1.0
+            self._pairs, self._units = BFGSPairs(self._size, self._memory, scale), units
+            for step, change in self._secants:
+                self._pairs.add(step / units, change * units)
+        curvature = self._pairs.curvature
+        return curvature.scaled(1 / units) if isinstance(units, np.ndarray) else curvature
 
 
 class SR1Pairs(Pairs):

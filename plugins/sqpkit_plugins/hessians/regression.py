@@ -34,7 +34,7 @@ class Regression(HessianStrategy):
         hessian = chart @ (model.hessian + _DOUBT * error * np.eye(len(model.slope))) @ chart.T
         curvature = Curvature(hessian) + state.point.constraint_curvature(state.multipliers)
         if (
-            state.kkt <= NEARLY_SOLVED * self.run.tol
+            state.kkt <= NEARLY_SOLVED * state.target
             and np.linalg.eigvalsh(model.hessian)[0] < -_SADDLE * error
         ):
             # Damping would hide the saddle from the stopping rule.

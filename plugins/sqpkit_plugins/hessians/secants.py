@@ -27,7 +27,11 @@ def secant(run: Run, earlier: Point, before: Estimate, state: State) -> tuple[Ar
         ends, stretch = [earlier.x, point.x], 1.0
         if "problem:paired" not in run.features:
             *ends, stretch = directional_pair(
-                point.x, step, max(norm(step), _LONGER * max(1, norm(point.x))), run.bounds
+                point.x,
+                step,
+                norm(step)
+                * max(1.0, _LONGER * max(1, norm(point.x / point.units)) / norm(step / point.units)),
+                run.bounds,
             )
         batch = state.record(Learnt).batch or min(now.samples, before.samples)
         weights, groups = np.array([-1, 1]) / stretch, 4

@@ -203,12 +203,12 @@ class Carried:
         signal, noise = decrements(state, point, self._errors, diagonal_of(prior.metric.matrix))
         self._planned = True
         learnt.gap = (signal + noise) / 2 if noise and (prior.fitted or learnt.prior is None) else None
-        if point.infeasibility > self._run.tol:
+        if point.infeasibility > state.allowed_violation:
             # Steps toward feasibility move the gradient too, and samples drawn before them are lost.
             signal = max(signal, self._signal * noise)
         self._significant = signal * targets.relative_error**2 >= noise
-        shortfall = state.gradient.error / (targets.final_error * self._run.tol)
-        if not self._significant and (shortfall > 1 or state.kkt <= self._run.tol):
+        shortfall = state.gradient.error / (targets.final_error * state.target)
+        if not self._significant and (shortfall > 1 or state.kkt <= state.target):
             self.schedule.grow(min(shortfall, 1e100) ** 2, state.iteration)
         self._spared = self._with_spare(learnt)
 

@@ -41,7 +41,7 @@ class Differences(Oracle):
             self._probe(exact, point, self._trial)
         if self._point is None or self._rejections == 1 or self._rejections in _RECHECKS:
             # Half the allowed error may be bias.
-            self._here = exact.checked(point, self.relative_error / 2, self.final_error * self.run.tol / 2)
+            self._here = exact.checked(point, self.relative_error / 2, self.final_error * state.target / 2)
         elif not stayed:
             try:
                 self._here = self._ahead if point is self._trial and self._ahead else exact.unchecked(point)
@@ -67,7 +67,7 @@ class Differences(Oracle):
     def hessian(self, state: State, size: int | None = None) -> Estimate:
         """At half the gradient's spacing, which fits the function's scale, unless rounding needs more."""
         x = state.x
-        least = 2 * self.run.sampler.precision**0.25 * np.maximum(1, np.abs(x))
+        least = 2 * self.run.sampler.precision**0.25 * np.maximum(state.point.units, np.abs(x))
         spacing = np.maximum(ExactDifferences(self.run, state).spacing(x) / 2, least)
         return Estimate(hessian_from_values(self.run, x, spacing), 0.0, state.gradient.samples)
 
@@ -84,7 +84,7 @@ class Differences(Oracle):
     def _probe(self, exact: ExactDifferences, point: Point, trial: Point) -> None:
         """Look for roughness along a short step that failed. One jump may be chance; the second counts."""
         x = point.x
-        if np.abs((trial.x - x) / np.maximum(1, np.abs(x))).max() > _SHORT * exact.first_share:
+        if np.abs((trial.x - x) / np.maximum(point.units, np.abs(x))).max() > _SHORT * exact.first_share:
             return
         if level := exact.probe_step(x, trial.x):
             self._rough_steps += 1

@@ -63,7 +63,7 @@ class Regression(Oracle):
             experiment.adapt(point.x, self._last_outcome(state))
         region = experiment.region(point)
         first = experiment.model is None
-        far = first and not region.feasible and point.infeasibility > run.tol
+        far = first and not region.feasible and not state.feasible
         if far or not region.dimension:
             # The constraints alone lead to a feasible point, and cost no calls.
             record.model = state.handover.value = None
@@ -72,10 +72,10 @@ class Regression(Oracle):
             region = self._round(point, region)
             record.model = model = experiment.fit(region)
             gradient, deviations = model.gradient(point.x)
-            residual = point.kkt(gradient, run.tol)
+            residual = point.kkt(gradient, state.target)
             # Where the run could stop, the curvature must be known well enough to show a saddle.
             if (
-                residual > NEARLY_SOLVED * run.tol
+                residual > NEARLY_SOLVED * state.target
                 or model.rows > len(model.terms)
                 or not first
                 or self._idle_steps
@@ -83,7 +83,9 @@ class Regression(Oracle):
                 break
         error = float(np.linalg.norm(point.exposed(gradient, deviations)))
         # If the run goes on although the error is as small as tol asks, the model has a bias to outgrow.
-        wanted = max(self.relative_error * residual, self.final_error * run.tol * (residual > run.tol))
+        wanted = max(
+            self.relative_error * residual, self.final_error * state.target * (residual > state.target)
+        )
         self._calls = _GROWTH * model.calls if error > wanted else 0.0
         state.handover.value = Estimate(model.level, model.level_error, math.ceil(model.calls))
         state.handover.exhausted = self._limits.reached(

@@ -10,6 +10,7 @@ import numpy as np
 from sqpkit.plugin import Array, RadiusPolicy, State, Step, Verdict, norm, option
 from sqpkit_plugins.estimation.carried.metric import diagonal_of
 from sqpkit_plugins.estimation.carried.record import Learnt
+from sqpkit_plugins.estimation.scales import FAR_OFF, far_off, magnitudes, objective_unit, starting_units
 from sqpkit_plugins.radius.stationarity import SMALLEST
 
 _LARGEST = 1e100
@@ -35,24 +36,45 @@ class StepLength(RadiusPolicy):
         self._refused, self._start = math.inf, state.x
         parts = ("oracle", "hessian", "step", "acceptance")
         self._may_rescale = self.first is None and {f"{part}:scalable" for part in parts} <= self.run.features
+        if self._may_rescale and not state.iteration:
+            self._start_units(state, sampled=False)
         return self._first(state)
 
     def before_step(self, state: State) -> float:
-        """The radius, in new units if the curvature shows the present ones to be far off."""
+        """The radius, in new units if the run shows the present ones to be far off."""
         if state.handover.restarted_at == state.iteration > 0:
             return self.initial(state)
+        if not self._may_rescale:
+            return state.radius
         prior, point = state.record(Learnt).prior, state.point
-        if prior is None or not self._may_rescale:
+        if not state.iteration:
+            self._start_units(state, sampled=True)
+        if prior is not None:
+            units = _units(diagonal_of(prior.metric.matrix), state.x, self._start)
+            if np.abs(np.log(units / state.point.units)).max() >= math.log(_FAR_OFF):
+                self._rescale(state, units)
+        elif (np.abs(state.x) > FAR_OFF * point.units).any() and "problem:dense" in self.run.features:
+            self._rescale(state, np.maximum(point.units, magnitudes(state.x, self.run.bounds)))
+        if state.point is point:
             return state.radius
-        units = _units(diagonal_of(prior.metric.matrix), state.x, self._start)
-        if np.abs(np.log(units / point.units)).max() < math.log(_FAR_OFF):
-            return state.radius
-        state.rescale(units, self.run.bounds)
         if state.step is None or not (moved := point.displacement(state.step.vector)).any():
             return self._first(state) if state.step is None else state.radius
         factor = norm(moved / state.point.units) / norm(moved / point.units)
         self._refused *= factor
         return min(max(factor * state.radius, SMALLEST), _LARGEST)
+
+    def _start_units(self, state: State, *, sampled: bool) -> None:
+        """Leave the user's units if the variables', the rows' or the objective's are far from 1."""
+        point, units = state.point, starting_units(self.run, state, sampled=sampled)
+        scaled = isinstance(point.units, np.ndarray)
+        if not sampled:
+            if far_off(units):
+                state.rescale(units, self.run.bounds)
+        elif scaled or far_off(units) or _others_far_off(state):
+            self._rescale(state, units)
+
+    def _rescale(self, state: State, units: Array) -> None:
+        state.rescale(units, self.run.bounds, objective_unit(state.gradient.value, units))
 
     def _first(self, state: State) -> float:
         # Entries of order 1 make a long vector on a large problem.
@@ -90,3 +112,12 @@ def _units(curvatures: Array, x: Array, start: Array) -> Array:
     size = norm(np.maximum(np.abs(x), np.abs(x - start)) / units) / math.sqrt(len(x))
     largest = max(np.abs(x).max(), np.abs(start).max(), float(not start.any()))
     return np.minimum(units * (size or 1 / np.exp(np.log(units).mean())), largest)
+
+
+def _others_far_off(state: State) -> bool:
+    """Whether the rows, or the objective beside a barrier, would mislead the steps in the user's units."""
+    point = state.point
+    lengths = np.sqrt((point.constraints.jacobian(point.x) ** 2).sum(axis=1)) if len(point.c) else np.zeros(0)
+    if lengths.any() and far_off(lengths[lengths > 0]):
+        return True
+    return bool(point.limits) and far_off(objective_unit(state.gradient.value, 1.0))

@@ -48,7 +48,7 @@ class ByrdOmojokun(Composite):
         if point.limits and state.tangent.factorable and (direct := self._direct(state)):
             return direct
         normal, change = dogleg_normal(point, self.normal_share * radius)
-        if point.limits and point.infeasibility > self.run.tol and change < 0:
+        if point.limits and not state.feasible and change < 0:
             with contextlib.suppress(NonFinite):
                 normal, change = _to_valley_floor(point, normal, change)
         rest = radius * math.sqrt(1 - (norm(normal) / radius) ** 2)
@@ -60,11 +60,11 @@ class ByrdOmojokun(Composite):
 
     def _at_saddle(self, state: State) -> bool:
         # On the large-scale path an eigenvector is dear, so it is sought only where the run would stop.
-        return state.kkt <= self.run.tol and state.tangent.lowest[0] < 0
+        return state.kkt <= state.target and state.tangent.lowest[0] < 0
 
     def _direct(self, state: State) -> Step | None:
         """The primal-dual Newton step, unless it is cut so short that only the composite step is safe."""
-        point, tol = state.point, self.run.tol
+        point, tol = state.point, state.target
         if state.kkt <= tol and point.looseness(state.gradient.value) <= tol and self._at_saddle(state):
             return None
         path = PrimalDual(state, tol)
@@ -102,7 +102,7 @@ class ByrdOmojokun(Composite):
     def _escape(self, state: State) -> Step | None:
         """Where the violation is stationary but not least, a step along its negative curvature."""
         point = state.point
-        if point.infeasibility <= self.run.tol or violation_slope(point, state.radius) > _FLAT:
+        if state.feasible or violation_slope(point, state.radius) > _FLAT:
             return None
         weights = point.c / point.violation
         curvature = point.constraint_curvature(weights)

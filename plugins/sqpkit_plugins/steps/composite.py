@@ -45,7 +45,7 @@ class Composite(StepComputer):
     def start(self) -> None:
         traits = [feature.removeprefix("problem:") for feature in self.run.features]
         self._solved_globally = "global" in self.subproblem.provides(traits)
-        self.barrier = BarrierWeight(self.run.tol)
+        self.barrier = BarrierWeight()
 
     def tangential(self, state: State, normal: Array, radius: float, *, eigen: bool = False) -> Array:
         """The step after ``normal``. It reaches the Cauchy and, with ``eigen``, the curvature decrease."""

@@ -6,8 +6,9 @@ import contextlib
 import math
 
 from sqpkit.plugin import BudgetSpent, Run, State
-from sqpkit_plugins.estimation.gradients import Gauge, Reading
+from sqpkit_plugins.estimation.gradients import GradientEstimator, Reading
 from sqpkit_plugins.stopping.confidence import Noise, noise_of, upper_bound
+from sqpkit_plugins.stopping.criteria import Criterion, Measurement
 
 _GROUPS = 64
 _PILOT = 32
@@ -18,13 +19,13 @@ _BUDGET_SHARE = 0.8
 _MOST_FOR_A_REPORT = 4096
 
 
-class Examiner:
-    """Bounds the residual from fresh samples. All its bounds hold at once with the given confidence."""
+class SequentialTest:
+    """Bounds a norm of the gradient from fresh samples. Its bounds all hold with the given confidence."""
 
     def __init__(self, run: Run, confidence: float, least: int, *, all_rows: bool) -> None:
-        self.gauge = Gauge(run, _GROUPS)
-        self.noise: Noise | None = None
-        """What the last test saw."""
+        self.estimator = GradientEstimator(run, _GROUPS)
+        self.noise: dict[type, Noise] = {}
+        """What the last test of each kind of criterion saw."""
         self._least, self._most_least = float(least), 4 * least
         self._run, self._confidence, self._all_rows = run, confidence, all_rows
         self._fewest = min(least, _FEWEST)
@@ -36,98 +37,109 @@ class Examiner:
 
         Either gives way to the budget. From values, the size is counted in calls.
         """
-        gauge, sampler = self.gauge, self._run.sampler
-        affordable = gauge.spendable / gauge.evaluations
+        estimator, sampler = self.estimator, self._run.sampler
+        affordable = estimator.spendable / estimator.evaluations
         if self._all_rows and sampler.population < affordable:
             return sampler.population
-        wanted = min(self._least / gauge.evaluations, _BUDGET_SHARE * affordable)
-        return max(min(self._fewest, _PILOT), self._fewest / gauge.draws, wanted)
+        wanted = min(self._least / estimator.evaluations, _BUDGET_SHARE * affordable)
+        return max(min(self._fewest, _PILOT), self._fewest / estimator.draws, wanted)
 
     def plan(self, noise: Noise, guess: float, room: float, least: float | None = None) -> float:
         """The sample size at which a true residual of ``guess`` is likely to be bounded by ``room``."""
-        pool, least = self.gauge.pool, least or self.least_samples
+        pool, least = self.estimator.pool, least or self.least_samples
         if noise.total == 0 and pool.whole < math.inf:
             # Rows that all agree say nothing of the others.
             return pool.whole
         if noise.total == 0:
             return least if guess < room else math.inf
-        quantile = noise.quantile(self._risk(), _GROUPS // 2) + 0.3
-        size = max(least, noise.samples_for(guess, room, quantile))
-        return pool.cost(size)
+        return pool.cost(max(least, self.samples_for(noise, guess, room)))
 
-    def test(self, state: State, guess: float, allowance: float) -> tuple[Reading, float]:
-        """Try to bound the residual by tol within about ``allowance`` samples. The bound may be infinite.
+    def samples_for(self, noise: Noise, guess: float, room: float) -> float:
+        """What the noise alone asks of the next test."""
+        return noise.samples_for(guess, room, noise.quantile(self._risk(), _GROUPS // 2) + 0.3)
 
-        The variance sets the sample size. The mean can only make the test give up, which is safe.
+    def test(
+        self, state: State, criterion: Criterion, guess: float, allowance: float
+    ) -> tuple[Reading, float | None]:
+        """Sample until the criterion is likely to hold, within about ``allowance`` samples.
+
+        Returns the reading, and the risk at which to bound it, or None if the test gave up. The variance sets
+        the sample size. The mean can only make the test give up, which is safe.
         """
-        reading, bound = self._sample(state, guess, allowance)
+        reading, risk = self._sample(state, criterion, guess, allowance)
         # Repeating a small test would, sooner or later, miss the rare event that failed this one.
-        self._least = min(max(self._least, 1.5 * reading.samples * self.gauge.evaluations), self._most_least)
-        return reading, bound
+        self._least = min(
+            max(self._least, 1.5 * reading.samples * self.estimator.evaluations), self._most_least
+        )
+        return reading, risk
 
     def report(self, state: State) -> tuple[Reading, float] | None:
-        """A bound of any size, from what the budget still allows; None if that is nothing."""
-        gauge, reading = self.gauge, None
-        gauge.open(state, state.point)
-        in_proportion = min(self._least, 4 * self._run.sampler.spent) / gauge.evaluations
-        wanted = max(self._fewest / gauge.draws, state.gradient.samples, in_proportion)
+        """A reading of any accuracy and its risk, from the rest of the budget; None if that is nothing."""
+        estimator, reading = self.estimator, None
+        estimator.open(state, state.point)
+        in_proportion = min(self._least, 4 * self._run.sampler.spent) / estimator.evaluations
+        wanted = max(self._fewest / estimator.draws, state.gradient.samples, in_proportion)
         size, wanted = 8, min(wanted, _MOST_FOR_A_REPORT)
         with contextlib.suppress(BudgetSpent):
             while reading is None or not (reading.exact or reading.samples >= wanted):
-                reading, size = gauge.read(size), 2 * size
+                reading, size = estimator.read(size), 2 * size
             if reading.error == 0:
-                reading = gauge.read(self.plan(Noise(0.0, 0.0), 0.0, math.inf))
-        return None if reading is None else (reading, self._bound(state, reading))
+                reading = estimator.read(self.plan(Noise(0.0, 0.0), 0.0, math.inf))
+        return None if reading is None else (reading, self._spend(reading))
 
-    def _sample(self, state: State, guess: float, allowance: float) -> tuple[Reading, float]:
-        gauge, tol = self.gauge, self._run.tol
+    def _sample(
+        self, state: State, criterion: Criterion, guess: float, allowance: float
+    ) -> tuple[Reading, float | None]:
+        estimator = self.estimator
         size = max(_PILOT, state.gradient.samples / 16)
-        gauge.open(state, state.point)
+        estimator.open(state, state.point)
         least = self.least_samples
         while True:
-            reading = gauge.read(size)
-            if gauge.respace(reading):
+            reading = estimator.read(size)
+            if estimator.respace(reading):
                 continue
             if reading.exact:
-                return reading, self._bound(state, reading)
-            self.noise = noise_of(reading) if gauge.differenced else _planning_noise(reading, state)
-            room = tol - gauge.floor(state)
-            if reading.residual - 3 * self.noise.total / math.sqrt(reading.samples) > room:
+                return reading, self._spend(reading)
+            seen = criterion.measure(reading)
+            noise = noise_of(seen) if estimator.differenced else _planning_noise(seen, criterion, state)
+            self.noise[type(criterion)], room = noise, criterion.level - criterion.floor
+            if seen.residual - 3 * noise.total / math.sqrt(seen.samples) > room:
                 break
-            size = self.plan(self.noise, guess, room, least)
-            if size <= 1.1 * reading.samples and least <= reading.samples:
-                bound = self._bound(state, reading)
+            size = self.plan(noise, guess, room, least)
+            if size <= 1.1 * seen.samples and least <= seen.samples:
+                risk = self._spend(reading)
                 # After a near miss, more samples are cheaper than another step and a new test.
-                guess = math.sqrt(max(guess**2, reading.residual**2 - reading.error**2 / 2))
-                size = max(1.5 * reading.samples, self.plan(self.noise, guess, room, least))
+                guess = math.sqrt(max(guess**2, seen.residual**2 - seen.error**2 / 2))
+                size = max(1.5 * seen.samples, self.plan(noise, guess, room, least))
                 if (
-                    bound <= tol
-                    or size > 2.5 * reading.samples
-                    or not gauge.affords(state, size - reading.samples)
+                    upper_bound(seen, risk) <= room
+                    or size > 2.5 * seen.samples
+                    or not estimator.affords(state, size - seen.samples)
                 ):
-                    return reading, bound
-            if gauge.probe(min(size, allowance)):
+                    return reading, risk
+            if estimator.probe(min(size, allowance)):
                 size = _PILOT
-            elif (size > allowance and 8 * reading.samples > allowance) or not gauge.affords(
-                state, size - reading.samples
+            elif (size > allowance and 8 * seen.samples > allowance) or not estimator.affords(
+                state, size - seen.samples
             ):
                 break
-            elif gauge.pool.cost(size) < gauge.pool.whole or size > allowance:
-                size = min(size, 4 * reading.samples)
+            elif estimator.pool.cost(size) < estimator.pool.whole or size > allowance:
+                size = min(size, 4 * seen.samples)
         self._tests += 1
-        return reading, math.inf
+        return reading, None
 
-    def _bound(self, state: State, reading: Reading) -> float:
+    def _spend(self, reading: Reading) -> float:
+        """The risk for bounds from this reading. An exact one uses none up."""
         risk = self._risk()
         self._tests += not reading.exact
-        return upper_bound(reading, risk) + self.gauge.floor(state)
+        return risk
 
     def _risk(self) -> float:
         """The failure probability of the next test. The series sums to 1 - confidence."""
         return (1 - self._confidence) / ((self._tests + 1) * (self._tests + 2))
 
 
-def _planning_noise(reading: Reading, state: State) -> Noise:
+def _planning_noise(seen: Measurement, criterion: Criterion, state: State) -> Noise:
     """If the oracle has met far more noise than this reading, the test has yet to meet some rare event."""
-    noise, level = noise_of(reading), state.gradient.error * math.sqrt(state.gradient.samples)
+    noise, level = noise_of(seen), criterion.error * math.sqrt(state.gradient.samples)
     return Noise(level, level, noise.skewness) if level > 2 * noise.total else noise

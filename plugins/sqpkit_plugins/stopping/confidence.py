@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqpkit_plugins.estimation.gradients import Reading
+from sqpkit_plugins.stopping.criteria import Gap, Measurement
 
 
 class Noise(NamedTuple):
@@ -37,7 +37,7 @@ class Noise(NamedTuple):
         return ((room * margin + root) / slack) ** 2
 
 
-def noise_of(reading: Reading) -> Noise:
+def noise_of(reading: Measurement) -> Noise:
     """The noise that a reading shows."""
     if reading.error == 0:
         return Noise(0.0, 0.0)
@@ -49,7 +49,7 @@ def noise_of(reading: Reading) -> Noise:
     return Noise(reading.error * root, widest * root, abs(float(shares.dot(shares * shares))))
 
 
-def upper_bound(reading: Reading, risk: float) -> float:
+def upper_bound(reading: Measurement, risk: float) -> float:
     """A bound on the true residual that fails with probability ``risk``.
 
     Along the true residual's own direction the estimate is a one-dimensional mean, and the estimated residual
@@ -61,3 +61,15 @@ def upper_bound(reading: Reading, risk: float) -> float:
         return bound
     noise = noise_of(reading)
     return bound + noise.quantile(risk, len(reading.exposed) - 1) * noise.widest / math.sqrt(reading.samples)
+
+
+def bound_of_fit(gap: Gap, risk: float) -> float:
+    """A bound on the true norm at an iterate that was fitted to the estimate, and so bears its whole error.
+
+    A normal vector is longer than its root mean square by z times its widest deviation less often than one
+    normal variable exceeds z, for the usual levels.
+    """
+    from scipy.special import ndtri
+
+    widest = float(np.linalg.norm(gap.exposed, 2))
+    return gap.estimate + gap.error - float(ndtri(risk)) * widest + gap.floor

@@ -38,7 +38,7 @@ class Diagnosis(StoppingRule):
         self._flat = self._still = 0
 
     def check(self, state: State) -> Ending | None:
-        size = max(1.0, norm(state.point.x))
+        size = max(1.0, norm(state.x / state.point.units))
         if state.iteration == 0:
             self._farthest, self._lowest = _FAR * size, -(_FAR**2) * max(1.0, abs(state.value))
         if size > self._farthest or state.value < self._lowest:
@@ -59,10 +59,7 @@ class Diagnosis(StoppingRule):
     def _on_plateau(self, state: State) -> bool:
         if self.plateau is None:
             return False
-        figures = (
-            state.kkt,
-            state.point.infeasibility if state.point.infeasibility > self.run.tol else math.inf,
-        )
+        figures = (state.kkt, math.inf if state.feasible else state.point.infeasibility)
         for index, (figure, share) in enumerate(zip((*figures, state.value), (0.9, 0.9, 1.0), strict=True)):
             if figure < share * self._records[index]:
                 self._records[index], self._improved = figure, state.iteration
@@ -81,7 +78,7 @@ class Diagnosis(StoppingRule):
     def _infeasible(self, state: State, stalled: bool) -> bool:
         """Whether the violation has stopped falling, at a point where it is stationary."""
         point, seen = state.point, self._violations
-        if point.infeasibility <= self.run.tol:
+        if state.feasible:
             self._flat = 0
             seen.clear()
             return False
@@ -109,6 +106,6 @@ class Diagnosis(StoppingRule):
         return Ending(
             Status.STALLED,
             f"The steps make no more progress at a residual of about {state.kkt:.2g}."
-            f"{unmet if violation > self.run.tol else ''} Check the derivatives with `sqpkit check`; if they "
+            f"{'' if state.feasible else unmet} Check the derivatives with `sqpkit check`; if they "
             "are right, the problem is not smooth or is degenerate here, or tol is too small.",
         )

@@ -39,9 +39,11 @@ def shifted(x: Array, index: int, offset: float) -> Array:
     return moved
 
 
-def difference_jacobian(function: Callable[[Array], Array], x: Array, box: Box, precision: float) -> Array:
+def difference_jacobian(
+    function: Callable[[Array], Array], x: Array, box: Box, precision: float, units: Array | float = 1.0
+) -> Array:
     """The derivative of an exact function whose outputs have relative error ``precision``; variables last."""
-    offsets, weights = stencil(x, precision ** (1 / 3) * np.maximum(1, np.abs(x)), box)
+    offsets, weights = stencil(x, precision ** (1 / 3) * np.maximum(units, np.abs(x)), box)
     centre = function(x) if weights[:, 0].any() else 0.0
     columns = [
         w[0] * centre + w[1] * function(shifted(x, j, a)) + w[2] * function(shifted(x, j, b))

@@ -7,6 +7,7 @@ from typing import Any
 
 from sqpkit.linalg.arrays import Array, Matrix, is_sparse
 from sqpkit.linalg.compressed import compressed, scaled
+from sqpkit.problem.constraints.scipy_forms import NonlinearBlock
 from sqpkit.problem.constraints.stacked import Constraints
 
 _REMEMBERED = 4
@@ -20,10 +21,16 @@ class _View(Constraints):
 
 
 class Remembered(_View):
-    """The same constraints, which evaluate the user's functions once for each of the latest points."""
+    """The same constraints, which evaluate the user's functions once for each of the latest points.
 
-    def __init__(self, original: Constraints) -> None:
+    Derivatives that are differenced take their spacing from the variables' ``units``.
+    """
+
+    def __init__(self, original: Constraints, units: Array) -> None:
         super().__init__(original)
+        self.blocks = [
+            block.in_units(units) if isinstance(block, NonlinearBlock) else block for block in self.blocks
+        ]
         self._results: tuple[dict[bytes, Any], dict[bytes, Any]] = {}, {}
 
     def values(self, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
@@ -52,6 +53,8 @@ class LinearBlock:
 class NonlinearBlock:
     """Rows ``lower <= fun(x) <= upper``. Derivatives that are not given are differenced."""
 
+    units: Array | float = 1.0
+
     def __init__(self, spec: Mapping[str, Any], label: str, start: Array, box: Box) -> None:
         check_callable(spec.get("fun"), f"'fun' of {label}")
         self.label = label
@@ -70,12 +73,18 @@ class NonlinearBlock:
         self.differenced, self.has_hessian = self._jac is None, self._hess is not None
         self.accuracy = self._precision ** (2 / 3) if self.differenced else self._precision
 
+    def in_units(self, units: Array) -> NonlinearBlock:
+        """The same rows, differenced at a spacing that suits variables of these sizes."""
+        other = copy.copy(self)
+        other.units = units
+        return other
+
     def values(self, x: Array) -> Array:
         return as_shape(self._fun(x.copy(), *self._args), (self.size,), self._names[0])
 
     def jacobian(self, x: Array) -> Matrix:
         if self._jac is None:
-            return difference_jacobian(self.values, x, self._box, self._precision)
+            return difference_jacobian(self.values, x, self._box, self._precision, self.units)
         return as_matrix(self._jac(x.copy(), *self._args), (self.size, len(x)), self._names[1])
 
     def curvature(self, x: Array, weights: Array, large: bool) -> Curvature | None:
@@ -87,25 +96,27 @@ class NonlinearBlock:
             return self.jacobian(point).T @ weights
 
         def whole() -> Curvature:
-            columns = difference_jacobian(pulled, x, self._box, self.accuracy)
+            columns = difference_jacobian(pulled, x, self._box, self.accuracy, self.units)
             return Curvature((columns + columns.T) / 2)
 
         if not large and len(x) <= _FEW:
             return whole()
         here = pulled(x)
-        spacing = self.accuracy**0.5 * max(1.0, norm(x))
+        spacing = self.accuracy**0.5 * max(1.0, norm(x / self.units))
 
         def product(vector: Array) -> Array:
-            start, end, length = directional_pair(x, vector, spacing, self._box)
+            stretch = norm(vector) / (norm(vector / self.units) or 1.0) or 1.0
+            start, end, length = directional_pair(x, vector, stretch * spacing, self._box)
             return (pulled(end) - (here if start is x else pulled(start))) / length
 
         if large:
             return Curvature(product, len(x))
         # Sums and norms have diagonal Hessians, which two products reveal; the whole matrix takes 2d.
-        probe = np.random.default_rng(len(x)).standard_normal(len(x))
-        diagonal, image = product(np.ones(len(x))), product(probe)
-        rounding = 100 * self.accuracy**0.5 * norm(here)
-        separable = norm(image - diagonal * probe) <= 1e-3 * norm(image) + rounding
+        units = self.units * np.ones(len(x))
+        probe = units * np.random.default_rng(len(x)).standard_normal(len(x))
+        diagonal, image = product(units) / units, product(probe)
+        rounding = 100 * self.accuracy**0.5 * norm(units * here)
+        separable = norm(units * (image - diagonal * probe)) <= 1e-3 * norm(units * image) + rounding
         return Curvature(np.diag(diagonal)) if separable else whole()
 
 

@@ -133,6 +133,10 @@ class Point:
         """
         return math.hypot(norm(self.geometry.project(gradient)), self.violation)
 
+    def working_kkt(self, gradient: Array, kkt: float) -> float:
+        """The residual ``kkt`` as it is in working units, where it has those of the objective."""
+        return kkt
+
     def looseness(self, gradient: Array) -> float:
         """How far the point is from the limits that hold it: the norm of min(|multiplier|, distance)."""
         return 0.0

@@ -13,7 +13,6 @@ from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.geometry import Geometry
 from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.constraints.rescaled import Remembered, Rescaled
-from sqpkit.problem.constraints.stacked import Constraints
 from sqpkit.problem.points.interior_point import InteriorPoint
 from sqpkit.problem.points.point import Point
 from sqpkit.problem.points.slacks_and_barrier import Layout
@@ -22,9 +21,10 @@ from sqpkit.problem.points.slacks_and_barrier import Layout
 class _Frame:
     """A unit for each variable, and for each row the length that its gradient at ``x`` has in those."""
 
-    def __init__(self, constraints: Constraints, box: Box, x: Array, variables: Array, limits: bool) -> None:
-        self.box, self.variables = box, _power_of_two(variables)
-        self.original = constraints if isinstance(constraints, Remembered) else Remembered(constraints)
+    def __init__(self, point: Point, box: Box, variables: Array, objective: float) -> None:
+        constraints, x, limits = point.constraints, point.x, bool(point.limits) or box.bounded
+        self.box, self.variables, self.objective = box, _power_of_two(variables), objective
+        self.original = Remembered(constraints, self.variables)
         ones = np.ones(constraints.size)
         lengths = row_lengths(Rescaled(self.original, self.variables, ones).jacobian(x / self.variables))
         self.rows = _power_of_two(np.where(lengths > 0, lengths, 1.0))
@@ -44,9 +44,9 @@ def _power_of_two(values: Array) -> Array:
     return np.exp2(np.round(np.log2(values)))
 
 
-def in_units(point: Point, units: Array, box: Box, *, warm: bool) -> Point:
+def in_units(point: Point, units: Array, box: Box, objective: float = 1.0, *, warm: bool) -> Point:
     """The same point with these units for its variables. See `InteriorPoint` for ``warm``."""
-    frame = _Frame(point.constraints, box, point.x, units, bool(point.limits) or box.bounded)
+    frame = _Frame(point, box, units, objective)
     return ScaledPoint(frame, frame.inner(point.x, warm=warm), point.x)
 
 
@@ -128,6 +128,10 @@ class ScaledPoint(Point):
 
     def kkt(self, gradient: Array, against: float | None = None) -> float:
         return self._plain.kkt(gradient, against)
+
+    def working_kkt(self, gradient: Array, kkt: float) -> float:
+        unit = self._frame.objective
+        return unit * self._inner.kkt(gradient * self.units / unit, 0.0)
 
     def looseness(self, gradient: Array) -> float:
         return self._plain.looseness(gradient)

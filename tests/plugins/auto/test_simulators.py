@@ -226,12 +226,12 @@ def test_a_smooth_mean_is_not_blamed_for_a_tolerance_under_rounding():
 
 @pytest.mark.parametrize("function", [lambda x: 3.0, lambda x: np.sum(np.maximum(x - 1, 0) ** 2)])
 def test_a_truly_flat_minimum_is_not_rough(function):
-    result = sqpkit.minimize(function, [3, 2], seed=0)
+    result = sqpkit.minimize(function, [3, 2], tol=1e-3, seed=0)
     assert result.success and result.nfev < 100
 
 
 def test_a_smooth_function_costs_about_what_its_central_differences_do():
-    result = sqpkit.minimize(optimize.rosen, np.zeros(5), seed=0)
+    result = sqpkit.minimize(optimize.rosen, np.zeros(5), tol=1e-3, seed=0)
     assert result.success and np.linalg.norm(optimize.rosen_der(result.x)) <= 1e-3
     assert result.nfev <= 1.5 * 11 * result.nit
 

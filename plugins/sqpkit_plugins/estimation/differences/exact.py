@@ -66,7 +66,7 @@ class ExactDifferences:
     """
 
     def __init__(self, run: Run, state: State) -> None:
-        self._run, self.record = run, state.record(Spacing)
+        self._run, self._state, self.record = run, state, state.record(Spacing)
         self.first_share = min(
             _WIDEST_FIRST, max(_FIRST * math.sqrt(run.tol), run.sampler.precision ** (1 / 3))
         )
@@ -74,7 +74,7 @@ class ExactDifferences:
             self.record.share = self.first_share
 
     def spacing(self, x: Array) -> Array:
-        return self.record.share * np.maximum(1, np.abs(x))
+        return self.record.share * np.maximum(self._state.point.units, np.abs(x))
 
     def value(self, x: Array) -> float:
         return float(self._run.sampler.values(x).mean(whole(self._run)))
@@ -154,13 +154,18 @@ class ExactDifferences:
         if not gradient.any():
             # Beside a flat step any lower value is enough.
             level = level or dip / len(values)
-        if 0 < level < dip and dip > self._run.tol * norm(line[0] - x):
+        if 0 < level < dip and dip > self._state.target * norm(line[0] - x):
             self.record.roughness = level
 
     def _scatter(self, x: Array, share: float) -> tuple[float, Array, Array]:
         """The roughness along a random line through x, with the line's points and values."""
         box, half = self._run.bounds, roughness.POINTS // 2
-        reach = half * share * np.maximum(1, np.abs(x)) * self._run.rng.uniform(0.5, 1, len(x))
+        reach = (
+            half
+            * share
+            * np.maximum(self._state.point.units, np.abs(x))
+            * self._run.rng.uniform(0.5, 1, len(x))
+        )
         reach = np.minimum(reach, np.minimum(x - box.lower, box.upper - x))
         line = box.clip(
             x + np.outer(np.arange(-half, half + 1) / half, reach * self._run.rng.choice([-1, 1], len(x)))

@@ -79,7 +79,7 @@ class DifferencedSamples:
         slopes = Slopes(self._run, point.x, spacing, _LEVELS, directions)
         self.calls, self._share = (
             slopes.calls,
-            np.max(spacing / typical_sizes(point.x, self._run.bounds)[free]),
+            np.max(spacing / typical_sizes(point, self._run.bounds)[free]),
         )
         return _Placed(slopes, free, len(point.x))
 
@@ -90,7 +90,7 @@ class DifferencedSamples:
         """
         if self.exact(state):
             return False
-        allowed = max(_BIAS_SHARE * self._run.tol, self.floor(state))
+        allowed = max(_BIAS_SHARE * state.target, self.floor(state))
         if truncation - _CLEARLY * error > allowed:
             return self.narrow(float(np.clip(math.sqrt(allowed / truncation / 2), *_NARROWER)))
         hidden = (
@@ -113,7 +113,7 @@ class DifferencedSamples:
         error = exact.value_error(state.value) - exact.record.roughness
         if self.exact(state):
             return gradient_error(error, exact.spacing(state.x))
-        axes = np.eye(len(state.x))[typical_sizes(state.x, self._run.bounds) > 0]
+        axes = np.eye(len(state.x))[typical_sizes(state.point, self._run.bounds) > 0]
         return gradient_error(error, self._spacing(state, axes))
 
     def completed(self, state: State, gradient: Array) -> Array:
@@ -126,7 +126,7 @@ class DifferencedSamples:
         rows = dense_jacobian(point, point.x)[point.constraints.lower == point.constraints.upper]
         # A simulator may refuse any point off its equalities, in any way. The result stands without these.
         with contextlib.suppress(Exception):
-            slopes = Slopes(run, point.x, _ACROSS * typical_sizes(point.x, run.bounds)[basic], 1, axes)
+            slopes = Slopes(run, point.x, _ACROSS * typical_sizes(point, run.bounds)[basic], 1, axes)
             size = max(1, min(_ACROSS_SHARE * run.sampler.spent, run.sampler.remaining) // slopes.calls)
             missing = slopes.take(int(size))[0, :, 0] - gradient[basic]
             return gradient + np.linalg.lstsq(rows[:, basic].T, missing)[0] @ rows
@@ -138,7 +138,7 @@ class DifferencedSamples:
         return remaining == 0 or (remaining < math.inf and not state.record(LatestModel).in_use)
 
     def _exact_stream(self, state: State) -> Stream:
-        exact, point, tol = ExactDifferences(self._run, state), state.point, self._run.tol
+        exact, point, tol = ExactDifferences(self._run, state), state.point, state.target
         if not exact.record.roughness:
             found = exact.checked(point, 0.0, _BIAS_SHARE * tol)
             if point.kkt(found.gradient) <= tol and "problem:finite" not in self._run.features:
@@ -151,7 +151,7 @@ class DifferencedSamples:
         return _Known(np.column_stack([found.gradient, found.bias]))
 
     def _spacing(self, state: State, directions: Array) -> Array:
-        sizes = typical_sizes(state.x, self._run.bounds)
+        sizes = typical_sizes(state.point, self._run.bounds)
         if (model := state.record(LatestModel).model) is None:
             lengths = np.linalg.norm(directions[:, sizes > 0] / sizes[sizes > 0], axis=1) / _WITHOUT_A_MODEL
         else:
@@ -168,7 +168,7 @@ def _reduced_directions(point: Point, run: Run) -> tuple[Indices, Array, Indices
     from scipy.linalg import qr
 
     x, box = point.x, run.bounds
-    sizes = typical_sizes(x, box)
+    sizes = typical_sizes(point, box)
     movable, jacobian = np.flatnonzero(sizes > 0), dense_jacobian(point, x)
     rank = len(movable) - tangent_basis(point, jacobian, np.diag(sizes)[:, movable]).shape[1]
     if not rank:

@@ -17,13 +17,14 @@ _LEARNING, _MEMORY = 0.15, 0.95
 """In each round the axes take this power of the curvature, and their ratios keep this power of themselves."""
 
 
-def typical_sizes(x: Array, box: Box) -> Array:
-    """The size of each variable: its magnitude, at least 1, and at most the width of its bounds.
+def typical_sizes(point: Point, box: Box) -> Array:
+    """The size of each variable: its magnitude, at least its unit, and at most the width of its bounds.
 
     Near a bound it is the geometric mean of that and the distance, as in an interior-point method, or most
     samples would pile up on the bound.
     """
-    sizes = np.minimum(np.maximum(1, np.abs(x)), box.upper - box.lower)
+    x = point.x
+    sizes = np.minimum(np.maximum(point.units, np.abs(x)), box.upper - box.lower)
     room = np.minimum(sizes, np.minimum(x - box.lower, box.upper - x))
     return np.maximum(np.sqrt(sizes * room), _LEAST_SIZE * sizes)
 
@@ -47,7 +48,7 @@ class Region:
     """
 
     def __init__(self, point: Point, box: Box, radius: float, shape: Array | None) -> None:
-        x, sizes = point.x, typical_sizes(point.x, box)
+        x, sizes = point.x, typical_sizes(point, box)
         self.radius, free = radius, sizes > 0
         self.shape = np.eye(int(free.sum())) if shape is None else shape
         jacobian = dense_jacobian(point, x)

@@ -1,0 +1,104 @@
+"""Which criteria a success must meet: those of tol, of rtol, or of the default."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from sqpkit.plugin import Curvature, Run, State
+from sqpkit_plugins.estimation.gradients import GradientEstimator
+from sqpkit_plugins.stopping.criteria import Criterion, Gap, Residual
+from sqpkit_plugins.stopping.gap import rounding
+from sqpkit_plugins.stopping.goal import Goal, Stagnation
+
+_ROUNDINGS, _IDLE = 1e3, 3
+"""A residual is final within this multiple of its rounding error, after so many idle iterations."""
+_CONFIRMED = 4.0
+"""Noise must put tol out of reach while the samples grow by this factor: it may fade, or be one outlier."""
+
+
+class Demand(NamedTuple):
+    """What is asked of one iterate."""
+
+    residual: Residual
+    binding: bool
+    """Whether the residual must be within its level."""
+    gap: Gap | None = None
+    """None if it is not asked for."""
+    rtol: float = math.nan
+    feasible: bool = True
+    """Whether each row holds in its own scale, and the price of the violation leaves room for the gap."""
+
+    @property
+    def criteria(self) -> list[Criterion]:
+        return [*[self.residual] * self.binding, *([self.gap] if self.gap else [])]
+
+
+class Demands:
+    """With ``unit_free``, a run that was given no tolerance must pass the test without units too."""
+
+    def __init__(self, run: Run, estimator: GradientEstimator, *, unit_free: bool) -> None:
+        self._run, self._estimator, self.goal = run, estimator, Goal(run, biased=estimator.irreducible() > 0)
+        self.default = unit_free and not run.tol_given and run.rtol is None
+        self.relative = self.default or run.rtol is not None
+        self._budgeted = any(limit not in (None, math.inf) for limit in run.limits)
+        self._stagnation = Stagnation()
+        self._reachable_at, self._least_needed = 0, math.inf
+        self.waived = ""
+        """Why the default does without tol at present, if it does."""
+
+    def review(self, state: State, needed: float) -> None:
+        """Judge whether the default's tol is in reach, if noise makes it cost ``needed`` more samples."""
+        run, residual = self._run, Residual(state, self._run.tol, self._estimator)
+        if state.gradient.error == 0 and not state.gradient.cumulative:
+            idle = self._stagnation.see(state.kkt, state.iteration)
+            self.waived = "rounding" if idle >= _IDLE and self.at_rounding(state, state.kkt) else ""
+            if residual.floor >= run.tol:
+                self.waived = "rounding" if not self._estimator.irreducible() else "irreducible noise"
+            return
+        spent = run.sampler.spent
+        if (needed <= run.sampler.remaining and residual.floor < run.tol) or needed < self._least_needed / 4:
+            self._reachable_at, self._least_needed = spent, needed
+        self.waived = "noise" if not self._budgeted and spent >= _CONFIRMED * self._reachable_at else ""
+
+    def at_rounding(self, state: State, residual: float) -> bool:
+        """Whether rounding, or the floor of differences, explains a residual of this size."""
+        assert state.model is not None
+        lost = rounding(state, state.model, self._run.sampler.precision).residual
+        return residual <= _ROUNDINGS * lost + 3 * self._estimator.floor(state)
+
+    def of(self, state: State, hessian: Curvature | None = None, *, ended: bool = False) -> Demand | None:
+        """The criteria here; None if the residual is so large that the gap is not worth computing."""
+        run, error = self._run, state.gradient.error
+        residual = Residual(state, run.tol, self._estimator)
+        if not self.relative:
+            return Demand(residual, True)
+        binding = not self.waived if self.default else run.tol_given
+        if binding and not ended and state.kkt - residual.floor - error > run.tol:
+            return None
+        gap = self.gap(state, hessian)
+        rtol = self.goal.rtol(state, gap, ended=ended)
+        allowed, excess = self.goal.allowed_gap(state, gap, rtol), self.goal.excess_violation(state, rtol)
+        gap.level = math.sqrt(max(allowed - gap.model.price, allowed / 2))
+        demand = Demand(residual, binding, gap, rtol, excess <= 1 and gap.model.price <= allowed / 2)
+        self._hand_over(state, demand, excess)
+        return demand
+
+    def gap(self, state: State, hessian: Curvature | None = None) -> Gap:
+        assert state.model is not None
+        # Products with a given Hessian cost samples, which only an exact run that tests the gap can spare.
+        free = "problem:hessian" not in self._run.features
+        products = free or (self.relative and state.gradient.error == 0)
+        return Gap(state, hessian or state.model, self._estimator, products=products)
+
+    def _hand_over(self, state: State, demand: Demand, excess: float) -> None:
+        """Restate the gap's level as a residual, taking the two norms to fall in proportion."""
+        gap, tol = demand.gap, self._run.tol if demand.binding else math.inf
+        assert gap is not None
+        mine, theirs = (gap.error, state.gradient.error) if gap.error > 0 else (gap.estimate, state.kkt)
+        target = min(tol, theirs * gap.level / mine if mine else math.inf)
+        if 0 < target < math.inf:
+            state.handover.target = target
+        state.handover.allowed_violation = min(
+            tol, state.point.infeasibility / excess if excess else math.inf
+        )

@@ -1,0 +1,108 @@
+"""What a run must reach under rtol, or with no tolerance given. docs/tolerances.md defines the terms."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from sqpkit.plugin import Array, Run, State
+from sqpkit_plugins.stopping.criteria import Gap
+from sqpkit_plugins.stopping.gap import EPSILON, rounding, sizes_of
+
+_AIMED, _ROUNDED, _NOISY = 1e-12, 1e-6, 1e-3
+"""The default rtol. Exact steps go on to the first, which leaves six digits of x. The second is accepted once
+they gain no more, or if each takes a pass through a finite sum. The third is accepted where noise holds the
+run back, as each further digit costs ten times the samples."""
+_DEFAULT_VIOLATION = 1e-9
+"""The default's least share of a row's size. What the violation does to the objective is part of the gap."""
+_LEAST_LOCAL = 1e-4
+"""With `_AIMED`, this share of the decrease is about the rounding error of the first value."""
+_FIT, _FIT_A_VARIABLE = 100, 10
+"""Under noise the start counts as no nearer than a fit to so many samples: in all, and for each variable."""
+_NOISE_LIMITED = 3.0
+"""Noise holds a run back while its estimate is within this many standard errors of zero."""
+_PASSES = 20
+"""A budget for this many passes through a finite sum pays for an exact solution."""
+_ROUNDINGS = 8
+_MOVED = 0.1
+"""The sizes of the rows are computed again once a variable has moved by this share of its size."""
+
+
+class Stagnation:
+    """Counts the iterations since a figure last halved."""
+
+    def __init__(self) -> None:
+        self._best, self._since = math.inf, 0
+
+    def see(self, figure: float, iteration: int) -> int:
+        if figure < self._best / 2:
+            self._best, self._since = figure, iteration
+        return iteration - self._since
+
+
+class Goal:
+    """The gap and the violations that rtol allows, as shares of the scales that the run has shown."""
+
+    def __init__(self, run: Run, *, biased: bool) -> None:
+        self._run, self._biased, self._stagnation = run, biased, Stagnation()
+        self.decrease = 0.0
+        """``f(x0) - f(x)``, summed over the steps."""
+        self._last: tuple[Array, Array] | None = None
+        self._rows: tuple[Array, Array] | None = None
+
+    def observe(self, state: State) -> None:
+        """Add the step that led here to the decrease; by the trapezoid rule if nobody measured it."""
+        if self._last is None:
+            self.decrease = state.earlier_decrease
+        elif state.verdict is not None and state.verdict.accepted:
+            (x, gradient), measured = self._last, state.verdict.difference
+            self.decrease -= float(
+                measured.value if measured else (gradient + state.gradient.value) @ (state.x - x) / 2
+            )
+        self._last = state.x, state.gradient.value
+
+    def rtol(self, state: State, gap: Gap, *, ended: bool) -> float:
+        """The caller's, or the default for the way the run is going."""
+        run = self._run
+        if run.rtol is not None:
+            return run.rtol
+        finite = "problem:finite" in run.features
+        if state.gradient.error != 0 or state.gradient.cumulative:
+            limited = ended or not gap.estimate > _NOISE_LIMITED * (gap.error + gap.floor)
+            readable = finite and _PASSES * run.sampler.population <= run.sampler.remaining
+            return _NOISY if limited and (ended or not readable) else _ROUNDED
+        if ended or finite:
+            return _ROUNDED
+        # Each iteration that gains nothing gives up one digit.
+        idle = self._stagnation.see(gap.gap(gap.estimate), state.iteration)
+        return min(_ROUNDED, _AIMED * 10.0 ** min(idle, 20))
+
+    def allowed_gap(self, state: State, gap: Gap, rtol: float) -> float:
+        """``rtol`` times the attainable decrease, but no less than the objective's rounding error.
+
+        The decrease is at least ``trace(inv(H) S) / (2 n)``, the gap that a fit to a few samples with the
+        covariance S leaves. From a far start a share of it says little, so the default also uses ``|f|``.
+        """
+        scale, free = abs(self.decrease) + gap.estimate**2 / 2, len(state.slope) - len(state.point.c)
+        if self._run.rtol is None and not math.isnan(state.value):
+            scale = min(scale, abs(state.value) + _LEAST_LOCAL * scale)
+        if gap.error > 0:
+            scale = max(scale, gap.error**2 * state.gradient.samples / 2 / max(_FIT, _FIT_A_VARIABLE * free))
+        lost = rounding(state, gap.model.hessian, self._run.sampler.precision).value
+        # A start that differences cannot tell from the minimum is as good as it.
+        blurred = (_NOISE_LIMITED * gap.floor) ** 2 if gap.error == 0 and not self._biased else 0.0
+        return max(rtol * scale, _ROUNDINGS * lost, blurred if abs(self.decrease) <= blurred else 0.0)
+
+    def excess_violation(self, state: State, rtol: float) -> float:
+        """The largest violation of a row over ``rtol * sum(|J_ij x_j|)``, what moving x by rtol can mend."""
+        point = state.point
+        if not point.infeasibility:
+            return 0.0
+        rows, sizes = point.constraints, sizes_of(point)
+        if self._rows is None or (np.abs(sizes - self._rows[0]) > _MOVED * sizes).any():
+            self._rows = sizes, abs(rows.jacobian(point.x)) @ sizes
+        values = rows.values(point.x)
+        share = max(rtol, _DEFAULT_VIOLATION if self._run.rtol is None else _ROUNDINGS * EPSILON)
+        allowed = share * self._rows[1] + _ROUNDINGS * EPSILON * np.abs(values) + 1e-150
+        return float(np.max(np.abs(values - np.clip(values, rows.lower, rows.upper)) / allowed))
