@@ -43,9 +43,10 @@ def _differenced(run: Run, state: State, noise: float, narrowing: float) -> Stre
     smooth, scale = noise == 0 and not (bias.value or bias.gradient), np.maximum(state.point.units, np.abs(x))
     if smooth:
         return hessian_from_gradients(run, x, narrowing * run.sampler.precision**0.4 * scale, central=False)
-    # Wide enough to drown the noise, but no wider than that or than the trust region.
+    # Wide enough to drown the noise, but no wider. Pairs cancel noise, so they keep to the trust region.
     curvature = state.curvature.norm if state.iteration else 0.0
-    level = max(noise, bias.gradient) * float(np.min(units := state.point.units))
+    level = max(noise, bias.gradient) * float(np.max(units := state.point.units))
     enough = _SIGNAL * level / curvature if curvature and noise else math.inf
-    spacing = np.clip(min(state.radius, enough) * units, 1e-6 * scale, _NOISY_SPACING * scale)
+    reach = state.radius if "problem:paired" in run.features else math.inf
+    spacing = np.clip(min(reach, enough) * units, 1e-6 * scale, _NOISY_SPACING * scale)
     return hessian_from_gradients(run, x, narrowing * spacing, central=True)

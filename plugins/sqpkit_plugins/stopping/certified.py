@@ -80,10 +80,10 @@ class Certified(StoppingRule):
             return attrs.evolve(ending, gap_bound=own)
         (reading, risk), message = report, ending.message
         bound = _bound(Residual(state, self.run.tol, self._estimator), reading, risk)
-        if demands.default and reading.exact and ending.status in _MAY_SETTLE:
-            # The default aims higher than it must, so a run that can go no further may have gone far enough.
+        if demands.relative and reading.exact and ending.status in _MAY_SETTLE:
+            # A run aims higher than it must, so one that can go no further may have gone far enough.
             demands.waived = "rounding" if demands.at_rounding(state, bound) else ""
-            demand = self._verified(state, ended=True) if bound <= self.run.tol or demands.waived else None
+            demand = self._verified(state, ended=True) if bound <= self.run.tol or not demands.binding else None
             if demand and _holds(demand, reading, risk):
                 return self._success(state, demand, reading, risk)
         if ending.status in _BUDGETS and reading.error and (demand := demands.of(state, ended=True)):

@@ -47,6 +47,11 @@ class Demands:
         self.waived = ""
         """Why the default does without tol at present, if it does."""
 
+    @property
+    def binding(self) -> bool:
+        """Whether the residual must be within tol."""
+        return not self.waived if self.default else self._run.tol_given or not self.relative
+
     def review(self, state: State, needed: float) -> None:
         """Judge whether the default's tol is in reach, if noise makes it cost ``needed`` more samples."""
         run, residual = self._run, Residual(state, self._run.tol, self._estimator)
@@ -73,7 +78,7 @@ class Demands:
         residual = Residual(state, run.tol, self._estimator)
         if not self.relative:
             return Demand(residual, True)
-        binding = not self.waived if self.default else run.tol_given
+        binding = self.binding
         if binding and not ended and state.kkt - residual.floor - error > run.tol:
             return None
         gap = self.gap(state, hessian)

@@ -22,6 +22,9 @@ _FIT, _FIT_A_VARIABLE = 100, 10
 """Under noise the start counts as no nearer than a fit to so many samples: in all, and for each variable."""
 _NOISE_LIMITED = 3.0
 """Noise holds a run back while its estimate is within this many standard errors of zero."""
+_MARGIN = 30.0
+"""Until then a given rtol is divided by this. In a curved valley a model sees only one step's gain: on
+Rosenbrock's function a twelfth of the gap. Where the model is right, the margin costs one Newton step."""
 _PASSES = 20
 """A budget for this many passes through a finite sum pays for an exact solution."""
 _ROUNDINGS = 8
@@ -65,11 +68,11 @@ class Goal:
     def rtol(self, state: State, gap: Gap, *, ended: bool) -> float:
         """The caller's, or the default for the way the run is going."""
         run = self._run
+        limited = ended or not gap.estimate > _NOISE_LIMITED * (gap.error + gap.floor)
         if run.rtol is not None:
-            return run.rtol
+            return run.rtol if limited else run.rtol / _MARGIN
         finite = "problem:finite" in run.features
         if state.gradient.error != 0 or state.gradient.cumulative:
-            limited = ended or not gap.estimate > _NOISE_LIMITED * (gap.error + gap.floor)
             readable = finite and _PASSES * run.sampler.population <= run.sampler.remaining
             return _NOISY if limited and (ended or not readable) else _ROUNDED
         if ended or finite:
