@@ -88,5 +88,7 @@ def objective_unit(gradient: Array, units: Array | float) -> float:
     return norm(gradient * units) or 1.0
 
 
-def far_off(scales: Array | float) -> bool:
-    return bool(np.max(scales) > FAR_OFF or np.min(scales) < 1 / FAR_OFF)
+def far_off(run: Run, scales: Array | float) -> bool:
+    """On the large-scale path other units take a second factorisation, so they must be needed more."""
+    limit = FAR_OFF if "problem:dense" in run.features else FAR_OFF**2
+    return bool(np.max(scales) > limit or np.min(scales) < 1 / limit)

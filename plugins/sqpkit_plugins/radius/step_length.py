@@ -7,7 +7,7 @@ import math
 import attrs
 import numpy as np
 
-from sqpkit.plugin import Array, RadiusPolicy, State, Step, Verdict, norm, option
+from sqpkit.plugin import Array, RadiusPolicy, Run, State, Step, Verdict, norm, option
 from sqpkit_plugins.estimation.carried.metric import diagonal_of
 from sqpkit_plugins.estimation.carried.record import Learnt
 from sqpkit_plugins.estimation.scales import FAR_OFF, far_off, magnitudes, objective_unit, starting_units
@@ -68,9 +68,9 @@ class StepLength(RadiusPolicy):
         point, units = state.point, starting_units(self.run, state, sampled=sampled)
         scaled = isinstance(point.units, np.ndarray)
         if not sampled:
-            if far_off(units):
+            if far_off(self.run, units):
                 state.rescale(units, self.run.bounds)
-        elif scaled or far_off(units) or _others_far_off(state):
+        elif scaled or far_off(self.run, units) or _others_far_off(self.run, state):
             self._rescale(state, units)
 
     def _rescale(self, state: State, units: Array) -> None:
@@ -114,10 +114,10 @@ def _units(curvatures: Array, x: Array, start: Array) -> Array:
     return np.minimum(units * (size or 1 / np.exp(np.log(units).mean())), largest)
 
 
-def _others_far_off(state: State) -> bool:
+def _others_far_off(run: Run, state: State) -> bool:
     """Whether the rows, or the objective beside a barrier, would mislead the steps in the user's units."""
     point = state.point
     lengths = np.sqrt((point.constraints.jacobian(point.x) ** 2).sum(axis=1)) if len(point.c) else np.zeros(0)
-    if lengths.any() and far_off(lengths[lengths > 0]):
+    if lengths.any() and far_off(run, lengths[lengths > 0]):
         return True
-    return bool(point.limits) and far_off(objective_unit(state.gradient.value, 1.0))
+    return bool(point.limits) and far_off(run, objective_unit(state.gradient.value, 1.0))

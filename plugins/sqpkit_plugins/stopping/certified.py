@@ -83,7 +83,9 @@ class Certified(StoppingRule):
         if demands.relative and reading.exact and ending.status in _MAY_SETTLE:
             # A run aims higher than it must, so one that can go no further may have gone far enough.
             demands.waived = "rounding" if demands.at_rounding(state, bound) else ""
-            demand = self._verified(state, ended=True) if bound <= self.run.tol or not demands.binding else None
+            demand = (
+                self._verified(state, ended=True) if bound <= self.run.tol or not demands.binding else None
+            )
             if demand and _holds(demand, reading, risk):
                 return self._success(state, demand, reading, risk)
         if ending.status in _BUDGETS and reading.error and (demand := demands.of(state, ended=True)):
