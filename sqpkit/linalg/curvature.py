@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sqpkit.linalg.arrays import Array, Matrix, densify, eigh, is_sparse, norm
-from sqpkit.linalg.compressed import compressed, scaled
+from sqpkit.linalg.compressed import compressed, scaled, summed
 from sqpkit.linalg.lanczos import generic_vector, spectral_norm
 from sqpkit.linalg.terms import Terms
 
@@ -77,7 +77,9 @@ class Curvature:
                 self.size,
                 terms=lambda: self.terms.plus(term.terms),
             )
-        if type(first) is not type(second) and not (is_sparse(first) and is_sparse(second)):
+        if type(first) is not np.ndarray and is_sparse(first) and is_sparse(second):
+            return Curvature(summed(first, second))
+        if type(first) is not type(second):
             first, second = densify(first), densify(second)
         return Curvature(first + second)
 

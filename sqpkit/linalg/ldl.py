@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sqpkit.linalg.arrays import Array, Matrix
+from sqpkit.linalg.compressed import row_numbers, same_pattern
 from sqpkit.linalg.patterns import fills_in
 
 Indices = NDArray[np.int64]
@@ -35,7 +36,8 @@ class _Pattern:
         self.size, self.places = size, places
         starts = np.searchsorted(places, size * np.arange(size + 1))
         self.diagonal = starts[1:] - 1
-        self._upper = sparse.csc_matrix((np.zeros(len(places)), places % size, starts), shape=(size, size))
+        rows = places - np.repeat(size * np.arange(size), np.diff(starts))
+        self._upper = sparse.csc_matrix((np.zeros(len(places)), rows, starts), shape=(size, size))
         self._lower = self._upper.T
         self._solver: Any = None
         self._loaded: Array | None = None
@@ -154,15 +156,13 @@ class Orderings(collections.defaultdict[str, Ordering]):
 
 def _places(block: Block, size: int) -> Indices:
     matrix = block.matrix
-    row = block.row + np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    row = block.row + row_numbers(matrix)
     column = block.column + matrix.indices.astype(np.int64)
     return size * np.maximum(row, column) + np.minimum(row, column)
 
 
 def _alike(first: Sequence[Block], second: Sequence[Block]) -> bool:
     return len(first) == len(second) and all(
-        one[1:] == other[1:]
-        and np.array_equal(one.matrix.indptr, other.matrix.indptr)
-        and np.array_equal(one.matrix.indices, other.matrix.indices)
+        one[1:] == other[1:] and same_pattern(one.matrix, other.matrix)
         for one, other in zip(first, second, strict=True)
     )
