@@ -11,7 +11,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from sqpkit.linalg.arrays import Array, Matrix, is_sparse
+from sqpkit.linalg.arrays import Array, Matrix, densify, is_sparse
+from sqpkit.linalg.compressed import row_lengths, some_columns
 from sqpkit.linalg.ldl import Block, Ordering
 from sqpkit.linalg.patterns import band_order, crowded
 
@@ -19,6 +20,9 @@ Solve = Callable[[Array], Array]
 
 _LEAST_PIVOT = 1e-12
 """Keeps a row that has entries only in dense columns from giving a zero pivot. Refinement removes it."""
+_FEW_ROWS = 4
+"""Rows are few if a dense triangle has at most this many cells for each of their entries. Pivoting among
+such long rows, as a transport problem has, would fill sparse factors."""
 
 
 def cholesky(rows: Matrix, ordering: Ordering, diagonal: Array | None = None) -> Solve:
@@ -40,10 +44,12 @@ def cholesky(rows: Matrix, ordering: Ordering, diagonal: Array | None = None) ->
         return (system if diagonal is None else system.with_diagonal(system.diagonal + diagonal)).solve
     # Dense columns U would fill the Gram matrix, so they border that of the rest, R: [[R R', U], [U', -I]].
     # With many rows in few variables R holds only the slacks, and the work is linear in the rows.
-    rest, border = rows[:, ~long], rows[:, long]
-    zeros = np.zeros(border.shape[1])
-    system = ordering.assemble(count + len(zeros), [Block(rest @ rest.T), Block(border, 0, count)])
-    pivots = system.diagonal[:count] + (0.0 if diagonal is None else diagonal)
+    rest, border = some_columns(rows, ~long), some_columns(rows, long)
+    zeros, blocks = np.zeros(border.shape[1]), [Block(border, 0, count)]
+    if lengths[~long].max(initial=0) > 1:
+        blocks.append(Block(rest @ rest.T))
+    system = ordering.assemble(count + len(zeros), blocks)
+    pivots = row_lengths(rest) ** 2 + (0.0 if diagonal is None else diagonal)
     system = system.with_diagonal(
         np.concatenate([np.maximum(pivots + _LEAST_PIVOT / 100, _LEAST_PIVOT), zeros - 1])
     )
@@ -60,8 +66,8 @@ def _tall(rows: Array, diagonal: Array) -> Solve:
 def damped(rows: Matrix, damping: float) -> Solve:
     """The safe way: it solves with ``A @ A.T + damping**2 * I`` without forming it, whatever the rank."""
     count, size = rows.shape
-    if not is_sparse(rows):
-        triangle = np.linalg.qr(np.vstack([rows.T, damping * np.eye(count)]), mode="r")
+    if not is_sparse(rows) or count * count <= _FEW_ROWS * rows.nnz:
+        triangle = _triangle(rows, damping)
         return lambda right: lapack.dpotrs(triangle, right)[0]
     from scipy.sparse.linalg import splu
 
@@ -78,6 +84,19 @@ def damped(rows: Matrix, damping: float) -> Solve:
         return factors.solve(padded)[size : size + count]
 
     return solve
+
+
+def _triangle(rows: Matrix, damping: float) -> Array:
+    """R of the QR factorisation of ``[A.T; damping * I]``. A sparse A is made dense a piece at a time."""
+    count, size = rows.shape
+    triangle = damping * np.eye(count)
+    columns, piece = (
+        (rows.T.tocsr(), max(4 * count, rows.nnz // count)) if is_sparse(rows) else (rows.T, size)
+    )
+    for first in range(0, size, piece):
+        stacked = np.vstack([densify(columns[first : first + piece]), triangle])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+    return triangle
 
 
 def _stretched(system: Matrix) -> Matrix:

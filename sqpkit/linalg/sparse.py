@@ -19,6 +19,8 @@ _LEAST_DAMPING = 1e-10
 _MOST_PASSES = 12
 _ROUNDING = 1e-14
 _SPARE = 4
+_LEAST_SHIFT = 1e-12
+"""Enough on the diagonal of a singular Gram matrix of unit rows to outweigh the rounding in its factors."""
 
 
 def large_geometry(
@@ -119,7 +121,10 @@ class _Rows:
         if matrix.shape[0]:
             probe = generic_vector(matrix.shape[0])
             with np.errstate(all="ignore"):
-                if not self._factor_fast(probe, cutoff, ordering):
+                if not (
+                    self._factor_fast(probe, cutoff, ordering)
+                    or self._factor_shifted(probe, cutoff, ordering)
+                ):
                     self._factor_safely(probe, cutoff)
 
     def _factor_fast(self, probe: Array, cutoff: float, ordering: Ordering) -> bool:
@@ -128,14 +133,30 @@ class _Rows:
             self._solve = gram.cholesky(self.matrix, ordering)
         except LinAlgError:
             return False
-        missed = self._solve(self.matrix @ (self.transpose @ probe)) - probe
+        missed = self._missed(probe)
         miss = norm(missed)
         self._error = miss / norm(probe)
         if 1e-4 <= miss < 1:
             # A second pass removes what ill-conditioning left, but not what dependent rows did.
-            again = norm(self._solve(self.matrix @ (self.transpose @ missed)) - missed)
+            again = norm(self._missed(missed))
             self._error, miss = again / miss, again if again < 1e-2 * miss else miss
         return miss < 1e-4 and (cutoff < 1e-8 or cutoff**2 * norm(self._solve(probe)) < 1e-2)
+
+    def _factor_shifted(self, probe: Array, cutoff: float, ordering: Ordering) -> bool:
+        """Use it with a shift if rows are redundant, as a network's are, but otherwise well conditioned.
+
+        Then all that the shifted factors cannot recover of the probe has a singular value under the cutoff.
+        """
+        if not is_sparse(self.matrix) or cutoff > _LEAST_DAMPING:
+            return False
+        self._solve = gram.cholesky(self.matrix, ordering, np.full(len(probe), _LEAST_SHIFT))
+        self._error, self.independent = 1.0, False
+        missed = self._missed(self._missed(probe))
+        return norm(self.transpose @ missed) <= cutoff and norm(missed) >= 1e-4
+
+    def _missed(self, weights: Array) -> Array:
+        """What a solve fails to recover of these weights from their product with the Gram matrix."""
+        return weights - self._solve(self.matrix @ (self.transpose @ weights))
 
     def _factor_safely(self, probe: Array, cutoff: float) -> None:
         self._error, self._damping = 1.0, cutoff
@@ -173,9 +194,14 @@ class _Rows:
 
     def _unreachable(self, values: Array) -> Array:
         # Each pass keeps the share damping**2 / (damping**2 + s**2) of the part with singular value s.
+        if self._damping:
+            for _ in range(2):
+                values = self._damping**2 * self._solve(values)
+            return values
+        # Rounding makes `_missed` an oblique projection. After its transpose it is orthogonal.
         for _ in range(2):
-            values = self._damping**2 * self._solve(values)
-        return values
+            values = values - self.matrix @ (self.transpose @ self._solve(values))
+        return self._missed(self._missed(values))
 
 
 def _best_storage(jacobian: Matrix) -> Matrix:

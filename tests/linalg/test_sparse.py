@@ -44,6 +44,12 @@ def minimax(size, _):
     return beside(stack(bands(size, 1.0), bands(size, -1.0)), np.ones((2 * size, 1)), slacks)
 
 
+def transport(size, _):
+    """What leaves the sources reaches the sinks, so one row is redundant."""
+    each, total = sparse.eye_array(side := int(size**0.5) + 12), np.ones((1, side))
+    return stack(sparse.kron(each, total), sparse.kron(total, each))
+
+
 INDEPENDENT = {
     "chain": lambda m, rng: chain(m),
     "wider band": lambda m, rng: beside(bands(m, 2.0, -1.0, 0.5), bands(m, 1.0)),
@@ -67,6 +73,8 @@ DEPENDENT = {
     "copies without a band": lambda m, rng: stack(rows := tree(m, rng), rows[:3]),
     "more rows than columns": lambda m, rng: stack(bands(m, 1.3, -1.0), bands(m, 2.0)),
     "dependent array": lambda m, rng: rng.normal(size=(5, 3)) @ rng.normal(size=(3, 2 * m)),
+    "a ring network": lambda m, rng: bands(m, 1.0, -1.0) - sparse.eye_array(m, k=1 - m),
+    "transport": transport,
     "a zero row": lambda m, rng: stack(np.zeros((1, 2 * m)), chain(m)),
     "zero": lambda m, rng: sparse.csr_array((3, 2 * m)),
 }
@@ -120,6 +128,15 @@ def test_the_equations_hold_at_scale_in_little_memory(name):
     assert norm(gradient + geometry.multipliers(gradient) @ jacobian - projected) <= 1e-7 * norm(gradient)
     assert norm((values + jacobian @ shortest) @ jacobian) <= 1e-6 * norm(values @ jacobian)
     assert abs(shortest @ projected) <= 1e-7 * norm(shortest) * norm(gradient)
+
+
+@pytest.mark.parametrize(("name", "accuracy"), [("a ring network", 1e-16), ("transport", 1e-10)])
+def test_redundant_balance_rows_need_no_pivoting(name, accuracy, monkeypatch):
+    monkeypatch.setattr("scipy.sparse.linalg.splu", lambda _: pytest.fail("pivoting fills the factors"))
+    jacobian, gradient, _ = case(name, 200)
+    geometry, dense = large_geometry(jacobian, accuracy), jacobian.toarray()
+    expected = gradient - np.linalg.pinv(dense, rcond=1e-10) @ (dense @ gradient)
+    assert not geometry.full_rank and norm(geometry.project(gradient) - expected) <= 1e-9 * norm(gradient)
 
 
 def test_the_units_of_the_rows_change_nothing():
