@@ -295,6 +295,8 @@ class InteriorPoint(Point):
         return norm(uphill * np.minimum(free_run, reach)) / size
 
     def exposed(self, gradient: Array, errors: Array) -> Array:
+        if self._sparse and not errors.any():
+            return errors
         return self._residual.exposed(self._reported(gradient), gradient, errors)
 
     def multipliers(self, gradient: Array) -> tuple[Array, Array]:

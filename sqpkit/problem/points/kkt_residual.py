@@ -64,6 +64,8 @@ class Residual:
         self._systems: dict[bytes, DenseSystem | SparseSystem] = {}
         self._last: tuple[Array, Fit] | None = None
         self._settled, self._floor = False, 0.0
+        self._sides: Mask | None = None
+        """Where the last sparse search ended. Estimates of one point's gradient mostly agree on the sides."""
 
     def fit(self, gradient: Array, guess: Callable[[], Array], against: float | None = None) -> Fit:
         """The best multipliers for this objective gradient.
@@ -112,11 +114,9 @@ class Residual:
         A multiplier whose sign the errors could flip absorbs only as much as it would on its worse side.
         """
         size = self._size
-        if self._orderings is not None and not errors.any():
-            return errors
         shifts = np.zeros((len(errors), len(fit.rows)))
         if shifts.size:
-            shifts = self._system(fit.upper).shifts(errors)
+            shifts = self._system(fit.upper if self._sides is None else self._sides).shifts(errors)
         spread = np.linalg.norm(np.concatenate([errors + shifts @ self._jacobian, shifts], axis=1), axis=0)
         strength = np.abs(np.concatenate([gradient + fit.rows @ self._jacobian, fit.rows]))
         upper = np.where(strength > _SURE * spread, fit.upper, self._above > self._below)
@@ -148,9 +148,9 @@ class Residual:
 
     def _pivot(self, gradient: Array, best: Fit, against: float | None = None) -> Fit:
         """Guess each multiplier's side, solve, and swap the sides that came out wrong, while that helps."""
-        upper, promised = self._above < self._below, math.inf
+        upper, promised = self._above < self._below if self._sides is None else self._sides, math.inf
         for _ in range(_MOST_SWAPS):
-            system = self._system(upper)
+            system, self._sides = self._system(upper), None if self._orderings is None else upper
             rows = system.improved(best.rows, gradient)
             fit, pull = self._judge(gradient, rows), gradient + rows @ self._jacobian
             best = fit if fit.residual < best.residual else best
@@ -192,7 +192,9 @@ class Residual:
 
     def _system(self, upper: Mask) -> DenseSystem | SparseSystem:
         key, orderings = (upper & self._sided).tobytes(), self._orderings
-        if key not in self._systems:
+        if key in self._systems:
+            self._systems[key] = self._systems.pop(key)
+        else:
             if len(self._systems) >= (16 if orderings is None else 2):
                 del self._systems[next(iter(self._systems))]
             near, gaps = np.split(self._distances(upper), [self._size])

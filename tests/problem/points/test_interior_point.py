@@ -209,6 +209,17 @@ def test_a_residual_against_a_level_is_attained_and_on_the_right_side(seed, shar
 
 @settings(max_examples=40)
 @given(SEEDS, st.sampled_from([1e-3, 1.0]))
+def test_a_search_that_starts_from_another_gradients_sides_ends_nearly_least(seed, size):
+    dense, (large, gradient, rng) = (
+        random_problem(seed, path, gaps=(1e-3, 0.3, 5.0, 1e20, INF, INF)) for path in PATHS
+    )
+    point, least = large.point(large.x0), dense[0].point(large.x0).kkt(gradient)
+    point.kkt(gradient + size * rng.normal(size=len(gradient)))
+    assert least * (1 - 1e-6) - 1e-9 <= point.kkt(gradient) <= 1.1 * least + 1e-6
+
+
+@settings(max_examples=40)
+@given(SEEDS, st.sampled_from([1e-3, 1.0]))
 def test_on_the_large_scale_path_no_error_adds_more_than_its_exposed_part(seed, size):
     dense, (large, gradient, rng) = (
         random_problem(seed, path, gaps=(1e-6, 1e-3, 0.3, INF, INF)) for path in PATHS
