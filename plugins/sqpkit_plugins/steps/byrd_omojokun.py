@@ -9,6 +9,7 @@ from collections.abc import Callable
 import attrs
 
 from sqpkit.plugin import Array, NonFinite, Point, State, Step, TangentSpace, norm, option
+from sqpkit_plugins.models.duals import Duals, curvature_multipliers
 from sqpkit_plugins.models.violation import violation_change, violation_slope
 from sqpkit_plugins.steps.composite import Composite, despite_nan, dogleg_normal, second_order_correction
 from sqpkit_plugins.steps.primal_dual import PrimalDual
@@ -68,10 +69,12 @@ class ByrdOmojokun(Composite):
         if state.kkt <= tol and point.looseness(state.gradient.value) <= tol and self._at_saddle(state):
             return None
         path = PrimalDual(state, tol)
-        if path.covered < _LEAST_COVERED and not (path.at_radius and _may_be_cut(state, path, tol)):
+        if path.covered < _LEAST_COVERED and not (path.at_radius and _may_be_cut(state, path)):
             return None
         state.reweigh(path.weight, along=path.step)
         step = Step(path.step, "newton", None, violation_change(point, path.step))
+        duals = state.record(Duals)
+        duals.step, duals.multipliers = step, path.multipliers(curvature_multipliers(state))
         linear = point.c + point.geometry.jacobian @ path.step
 
         def correct(trial: Point) -> Array:
@@ -122,14 +125,14 @@ class ByrdOmojokun(Composite):
         return Step(vector, "feasibility", 0 * vector, -bend * length**2 / 2)
 
 
-def _may_be_cut(state: State, path: PrimalDual, tol: float) -> bool:
+def _may_be_cut(state: State, path: PrimalDual) -> bool:
     """Whether a Newton step is worth taking however short the radius cuts it."""
     step, verdict = state.step, state.verdict
     if not (step and verdict) or (step.kind == "newton" and verdict.accepted and verdict.ratio > _GOOD_RATIO):
         # The radius is about to grow, so the step's direction need not suit it.
         return True
-    # From a feasible point this is a line search on a convex model, which ill-conditioning does not slow.
-    return path.convex and state.point.violation <= tol and path.covered > _SHORTEST
+    # On a convex model this is a line search, which ill-conditioning does not slow.
+    return path.convex and path.covered > _SHORTEST
 
 
 def _to_valley_floor(point: Point, normal: Array, change: float) -> tuple[Array, float]:

@@ -64,13 +64,14 @@ class PrimalDual:
         self._entry, self._sign = limits % size, np.where(limits < size, 1.0, -1.0)
         self._gaps = np.where(room[limits] > 0, room[limits], _ON_LIMIT)
         central = state.barrier_weight / self._gaps
+        push = self._spread(self._sign * central)
         # The residual stands for the slope: they differ by a constant wherever the constraints hold.
-        self._slope = state.residual + self._spread(self._sign * central)
+        self._slope, self._whole_slope = state.residual + push, state.slope + push
         # A near limit holds against what pulls toward it, and a far one takes a part, as in the KKT residual.
         held = self._sign * state.residual[self._entry] / (1 + self._gaps**2)
         self._duals = np.maximum(central + held, _LEAST_DUAL * central)
         self._violation = _worth_removing(state, np.minimum(room[:size], room[size:]), tol)
-        self._removed = 0.0
+        self._removed, self._shifted, self._newton_duals = 0.0, False, np.zeros(len(limits))
         self.step = np.zeros(size)
         self.covered = 0.0
         """The share of the way that `step` goes."""
@@ -87,6 +88,22 @@ class PrimalDual:
         """Whether the model is known to be convex in the null space, where the path ended."""
         return self._factors.exact and not self._factors.shift
 
+    def multipliers(self, start: Array) -> Array | None:
+        """The rows' multipliers, moved from ``start`` toward each Newton estimate as far as the step was.
+
+        An estimate y has ``slope + G.T @ y == duals`` in the slacks' entries; a row without a slack gets 0.
+        There is none if the model had to be made convex, as its duals then say little of the problem's.
+        """
+        point = self._state.point
+        slacks = point.lift(np.ones(len(point.x))) == 0
+        if self._shifted or not slacks.any():
+            return None
+        held = self._spread(self._sign * self._newton_duals) - self.covered * self._whole_slope
+        # A slack's column has one entry, in its own row.
+        entries, pulls = (point.geometry.jacobian @ np.where(slacks, each, 0.0) for each in (1.0, held))
+        moved = np.divide(pulls, entries**2, out=np.zeros(len(entries)), where=entries != 0)
+        return moved + (1 - self.covered) * start * (entries != 0)
+
     def correction(self, departure: Array) -> Array:
         """The step that undoes a ``departure`` of the constraints at the least cost to the model."""
         return self._factors.precondition(np.zeros_like(self.step), departure)
@@ -100,6 +117,7 @@ class PrimalDual:
         for _ in range(_MOST_ITERATIONS):
             self._factors = self._smooth.factor(self._spread(self._duals / self._gaps), _SHIFT_KEPT * shift)
             shift, now = self._factors.shift, self._complementarity()
+            self._shifted |= shift > 0
             gradient, values = self._linearised()
             predictor = self._newton(gradient, values, goal / self._gaps, rough=True)
             if predictor.primal_reach < _BLOCKED and not restarted and (gain := self._gain(predictor)) > now:
@@ -154,6 +172,7 @@ class PrimalDual:
             ahead, self.at_radius = to_boundary(self.step, direction.step, radius), True
             share = norm(ahead - self.step) / norm(direction.step)
         self.step, self._gaps = ahead, self._gaps + share * direction.gaps
+        self._newton_duals += share * (self._duals + direction.duals - self._newton_duals)
         self._duals = self._duals + min(1.0, _INSIDE * direction.dual_reach) * direction.duals
         self._removed += share * (self._aim() - self._removed)
         self.covered += share * (1 - self.covered)

@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 import sqpkit
+from sqpkit_plugins.steps.primal_dual import PrimalDual
 from support.kkt import attained, score
 
 INF = np.inf
@@ -51,6 +52,70 @@ def test_a_line_search_along_newtons_step_pulls_a_string_taut_over_a_peg():
     )
     assert result.success and result.nit <= 80
     assert result.fun == pytest.approx(2**0.5, abs=1e-5)
+
+
+def hang(links, **options):
+    """Hang a chain of length 2, whose links may go slack, from (0, 0) and (1, 0). Also its catenary's a."""
+    h, t, inner = 2 / links, np.arange(1, links) / links, links - 1
+    change = sparse.eye_array(links, inner) - sparse.eye_array(links, inner, k=-1)
+    weight, end = np.repeat([0, h], inner), np.arange(links) == inner
+
+    def spans(z):
+        return change @ z[:inner] + end, change @ z[inner:]
+
+    rows = NonlinearConstraint(
+        lambda z: np.hypot(*spans(z)) ** 2 / h - h,
+        -INF,
+        0,
+        lambda z: sparse.hstack([sparse.diags_array(2 / h * span) @ change for span in spans(z)]),
+        lambda z, v: sparse.block_diag([change.T @ sparse.diags_array(2 / h * v) @ change] * 2),
+    )
+    result = sqpkit.minimize(
+        lambda z: weight @ z,
+        np.append(t, -2 * t * (1 - t)),
+        jac=lambda z: weight,
+        hess=lambda z: sparse.csr_array((2 * inner, 2 * inner)),
+        constraints=rows,
+        tol=1e-6,
+        **options,
+    )
+    return result, optimize.brentq(lambda a: a * np.sinh(0.5 / a) - 1, 0.1, 1)
+
+
+def test_a_chain_of_slack_links_hangs_as_a_catenary():
+    result, a = hang(1000, max_iter=60)
+    across, height = np.split(result.x, 2)
+    assert result.success
+    np.testing.assert_allclose(height, a * (np.cosh((across - 0.5) / a) - np.cosh(0.5 / a)), atol=1e-4)
+
+
+def test_the_steps_multipliers_are_the_tensions_in_the_chain(monkeypatch):
+    seen, multipliers = [], PrimalDual.multipliers
+    monkeypatch.setattr(
+        PrimalDual, "multipliers", lambda *given: seen.append(multipliers(*given)) or seen[-1]
+    )
+    result, a = hang(200)
+    # A link's row has a gradient of length 2, and the tension s from the middle is hypot(a, s).
+    tensions = np.hypot(a, np.linspace(-0.995, 0.995, 200))
+    np.testing.assert_allclose(2 * result.multipliers, tensions, rtol=1e-3)
+    # The working rows may all be in another unit.
+    np.testing.assert_allclose(seen[-1] / seen[-1].mean(), tensions / tensions.mean(), rtol=1e-3)
+
+
+def test_a_transport_problem_with_its_redundant_row_agrees_with_a_linear_program():
+    rng, each, total = np.random.default_rng(0), sparse.eye_array(30), np.ones((1, 30))
+    rows, cost = sparse.vstack([sparse.kron(each, total), sparse.kron(total, each)]), rng.random(900)
+    amounts = rows @ rng.random(900)
+    result = sqpkit.minimize(
+        lambda x: cost @ x,
+        np.zeros(900),
+        jac=lambda x: cost,
+        hess=lambda x: sparse.csr_array((900, 900)),
+        bounds=Bounds(0, INF),
+        constraints=LinearConstraint(rows, amounts, amounts),
+        tol=1e-6,
+    )
+    assert result.success and result.fun == pytest.approx(optimize.linprog(cost, A_eq=rows, b_eq=amounts).fun)
 
 
 def store(steps, path="auto", hessians=True):
