@@ -36,6 +36,7 @@ ROWS = {
     "grid": speed_large.grid,
     "growth": speed_large.growth,
     "bounds": speed_bounds.bounds,
+    "quick": speed_bounds.quick,
     "banded": speed_bounds.banded,
     "sampled": speed_bounds.sampled,
     "rows": speed_bounds.rows,
@@ -47,8 +48,10 @@ ROWS = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}; by default all")
-    chosen = parser.parse_args().rows or list(ROWS)
+    parser.add_argument(
+        "rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}; by default all but quick"
+    )
+    chosen = parser.parse_args().rows or [name for name in ROWS if name != "quick"]
     if unknown := set(chosen) - set(ROWS):
         parser.error(f"unknown row {min(unknown)!r}; choose from {', '.join(ROWS)}")
     print("| row | work | sqpkit | against | ratio | target | met |\n" + "| --- " * 7 + "|")

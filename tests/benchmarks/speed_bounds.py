@@ -23,13 +23,13 @@ SIZES = {
     "vehicle": (400, 4000),
     "trend": (3000, 30_000),
     "tracking": (5000, 50_000),
-    "film": (50, 100),
+    "film": (50, 174),
     "crane": (400, 2000),
     "reactor": (700, 10_000),
     "dispatch": (750, 7500),
 }
 HELD_OUT = ("crane", "reactor", "dispatch")
-"""No constant or rule of the solver was chosen on these."""
+"""No constant or rule of the solver was chosen on these. `film` was one of them until it shaped a rule."""
 BANDED = ("oscillator", "storage", "trend", "tracking", "dispatch")
 LARGE = 30_000
 FACTORS = 20
@@ -81,11 +81,11 @@ def race(name, size):
     )
 
 
-@with_casadi
-def bounds():
+def raced(count):
+    """A row for each problem at its first ``count`` sizes, then their means and the worst."""
     ratios = {}
     for name, sizes in SIZES.items():
-        for size in sizes:
+        for size in sizes[:count]:
             yield (row := race(name, size))
             ratios[name, len(built(name, size)[0].start)] = row.ratio
     for work, most, chosen in (
@@ -93,7 +93,20 @@ def bounds():
         ("the held-out rows", 1, [ratio for (name, _), ratio in ratios.items() if name in HELD_OUT]),
         (f"d of {LARGE:,} and more", 0.5, [ratio for (_, size), ratio in ratios.items() if size >= LARGE]),
     ):
-        yield Row(f"geometric mean of {work}", "", "", float(np.exp(np.log(chosen).mean())), most=most)
+        if chosen:
+            yield Row(f"geometric mean of {work}", "", "", float(np.exp(np.log(chosen).mean())), most=most)
+    name, size = max(ratios, key=lambda key: np.nan_to_num(ratios[key], nan=math.inf))
+    yield Row(f"the worst: {name}, d = {size:,}", "", "", ratios[name, size], most=3)
+
+
+@with_casadi
+def bounds():
+    return raced(2)
+
+
+@with_casadi
+def quick():
+    return raced(1)
 
 
 def limited_control(size):
@@ -162,8 +175,10 @@ def sampled():
     tol, ratios, successes = 1e-3, {}, 0
     for name, (size, _) in SIZES.items():
         arguments = built(name, size)[1]
-        exact = min(own_time(arguments, tol, 0)[0] for _ in range(2))
-        noisy, result = own_time(arguments, tol, 3 * tol)
+        (exact, _), (noisy, result) = (
+            min((own_time(arguments, tol, noise) for _ in range(2)), key=lambda run: run[0])
+            for noise in (0, 3 * tol)
+        )
         successes += result.success and sqpkit.Problem(**arguments).truth().kkt(result.x) <= tol
         ratios[name] = noisy / exact
     worst = max(ratios, key=ratios.get)
