@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,13 +29,22 @@ _LEAST_BEND = 0.2
 """The share of the barrier's own curvature that is kept. Under 1, so that a limit can be left quickly."""
 
 
+class Twin(NamedTuple):
+    """The same point in ``x / variables``, with its rows divided by ``rows``."""
+
+    point: InteriorPoint
+    variables: Array | float = 1.0
+    rows: Array | float = 1.0
+
+
 class InteriorPoint(Point):
     """Working coordinates are the free variables and the slacks, each scaled down near a limit.
 
     An inequality becomes the equality ``value(x) - slack == 0``, with its limits on the slack. The scale goes
     as the root of the distance, which keeps the primal-dual curvature of an active limit the size of its
     multiplier. ``slacks`` are those that a step led to; without them they are chosen afresh, and with
-    ``warm`` as close to the rows' values as possible.
+    ``warm`` as close to the rows' values as possible. A ``twin`` that is factored anyway lends its factors
+    to the residual.
     """
 
     def __init__(
@@ -45,12 +55,14 @@ class InteriorPoint(Point):
         *,
         warm: bool = True,
         orderings: Orderings | None = None,
+        twin: Twin | None = None,
     ) -> None:
         x.setflags(write=False)
         self.x, self.limits = x, layout.limits
         self._layout, self.constraints, self._geometry = layout, layout.constraints, None
         self._sparse = layout.constraints.large or layout.sparse
         self._orderings = Orderings() if orderings is None and self._sparse else orderings
+        self._twin = twin
         self._split: tuple[Array, tuple[Array, Array, Array]] | None = None
         self._values = layout.constraints.values(x)
         if slacks is None:
@@ -60,6 +72,11 @@ class InteriorPoint(Point):
         self._distances = layout.distances(self._unknowns)
         self.c = self._mismatch(self._unknowns[layout.variables :])
         self.violation = norm(self.c)
+
+    @property
+    def orderings(self) -> Orderings | None:
+        """The run's orderings, if its factorisations are sparse."""
+        return self._orderings
 
     @cached_property
     def barrier(self) -> float:  # type: ignore[override]
@@ -275,13 +292,17 @@ class InteriorPoint(Point):
 
     def _central(self, gradient: Array) -> Array:
         """The working multipliers at the barrier weight for which this point is nearest to optimal."""
+        if twin := self._twin:
+            return twin.point._central(gradient * twin.variables) / twin.rows
         (_, multipliers, residual), (_, shift, push) = self._own_split(gradient), self._barrier_split
         size = push.dot(push)
         return multipliers + max(0.0, -residual.dot(push) / size if size else 0.0) * shift
 
     def _least_residual(self, gradient: Array) -> float:
-        _, multipliers, residual = self._own_split(gradient)
-        return self._residual.lower_bound(gradient, self.displacement(-residual), multipliers)
+        point, variables, rows = self._twin or Twin(self)
+        _, multipliers, residual = point._own_split(gradient * variables)
+        direction = point.displacement(-residual) * variables
+        return self._residual.lower_bound(gradient, direction, multipliers / rows)
 
     def looseness(self, gradient: Array) -> float:
         return self._residual.looseness(self._reported(gradient))
