@@ -13,7 +13,7 @@ from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.geometry import Geometry
 from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.constraints.rescaled import Remembered, Rescaled
-from sqpkit.problem.points.interior_point import InteriorPoint
+from sqpkit.problem.points.interior_point import InteriorPoint, Twin
 from sqpkit.problem.points.point import Point
 from sqpkit.problem.points.slacks_and_barrier import Layout
 
@@ -32,8 +32,11 @@ class _Frame:
         inner_box = Box(box.lower / self.variables, box.upper / self.variables)
         self._layouts = (Layout(self.original, box), Layout(self._rescaled, inner_box)) if limits else None
 
-    def plain(self, x: Array) -> Point:
-        return InteriorPoint(self._layouts[0], x) if self._layouts else Point(self.original, x)
+    def plain(self, x: Array, inner: Point) -> Point:
+        if not (self._layouts and isinstance(inner, InteriorPoint)):
+            return Point(self.original, x)
+        twin = Twin(inner, self.variables, self.rows)
+        return InteriorPoint(self._layouts[0], x, orderings=inner.orderings, twin=twin)
 
     def inner(self, x: Array, *, warm: bool) -> Point:
         y = x / self.variables
@@ -67,7 +70,7 @@ class ScaledPoint(Point):
 
     @cached_property
     def _plain(self) -> Point:
-        return self._frame.plain(self.x)
+        return self._frame.plain(self.x, self._inner)
 
     @property
     def geometry(self) -> Geometry:
