@@ -16,6 +16,10 @@ class Duals:
     multipliers: Array | None = None
     """For each working row; zero for an equality."""
 
+    def expect(self, step: Step, multipliers: Array, departure: Array) -> None:
+        """Keep those that add positive curvature, as the rows' ``departure`` from their tangents shows."""
+        self.step, self.multipliers = step, np.where(multipliers * departure > 0, multipliers, 0.0)
+
 
 def curvature_multipliers(state: State) -> Array:
     """The least-squares multipliers, or an inequality's from the step that led here if that is larger.

@@ -73,13 +73,15 @@ class ByrdOmojokun(Composite):
             return None
         state.reweigh(path.weight, along=path.step)
         step = Step(path.step, "newton", None, violation_change(point, path.step))
-        duals = state.record(Duals)
-        duals.step, duals.multipliers = step, path.multipliers(curvature_multipliers(state))
+        expected = path.multipliers(curvature_multipliers(state))
         linear = point.c + point.geometry.jacobian @ path.step
 
         def correct(trial: Point) -> Array:
             taken = step.vector if step.correction is None else step.vector + step.correction
-            correction = path.correction(trial.stepped_c - linear)
+            departure = trial.stepped_c - linear
+            if step.correction is None and expected is not None:
+                state.record(Duals).expect(step, expected, departure)
+            correction = path.correction(departure)
             return min(1.0, _CORRECTION_ROOM * point.room(taken, correction)) * correction
 
         self._bend(point, step, correct)

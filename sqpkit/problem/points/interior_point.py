@@ -187,11 +187,12 @@ class InteriorPoint(Point):
         # All three are linear in the weight, so a new weight costs no solve.
         slope, multipliers, residual = (
             own + barrier_weight * barrier
-            for own, barrier in zip(self._own_split(gradient), self._barrier_split, strict=True)
+            for own, barrier in zip(self.own_split(gradient), self._barrier_split, strict=True)
         )
         return slope, multipliers, residual
 
-    def _own_split(self, gradient: Array) -> tuple[Array, Array, Array]:
+    def own_split(self, gradient: Array) -> tuple[Array, Array, Array]:
+        """`split` without the barrier; the latest one is kept."""
         if self._split is None or not np.array_equal(self._split[0], gradient):
             self._split = gradient.copy(), super().split(gradient, 0.0)
         return self._split[1]
@@ -284,23 +285,23 @@ class InteriorPoint(Point):
         return math.hypot(self._fit(gradient, against).residual, self.infeasibility)
 
     def _fit(self, gradient: Array, against: float | None) -> Fit:
-        return self._residual.fit(gradient, lambda: self._central(gradient), against)
+        return self._residual.fit(gradient, lambda: self.central_multipliers(gradient), against)
 
     def _reported(self, gradient: Array) -> Fit:
         """The fit behind the residual last reported for this gradient, or else the best."""
         return self._fit(gradient, 0.0 if self._residual.knows(gradient) else None)
 
-    def _central(self, gradient: Array) -> Array:
+    def central_multipliers(self, gradient: Array) -> Array:
         """The working multipliers at the barrier weight for which this point is nearest to optimal."""
         if twin := self._twin:
-            return twin.point._central(gradient * twin.variables) / twin.rows
-        (_, multipliers, residual), (_, shift, push) = self._own_split(gradient), self._barrier_split
+            return twin.point.central_multipliers(gradient * twin.variables) / twin.rows
+        (_, multipliers, residual), (_, shift, push) = self.own_split(gradient), self._barrier_split
         size = push.dot(push)
         return multipliers + max(0.0, -residual.dot(push) / size if size else 0.0) * shift
 
     def _least_residual(self, gradient: Array) -> float:
         point, variables, rows = self._twin or Twin(self)
-        _, multipliers, residual = point._own_split(gradient * variables)
+        _, multipliers, residual = point.own_split(gradient * variables)
         direction = point.displacement(-residual) * variables
         return self._residual.lower_bound(gradient, direction, multipliers / rows)
 
