@@ -2,7 +2,7 @@
 
 python tests/benchmarks/units.py exact [--derivatives 2 1 0] [--part tuning|held-out|all] [--scalings 0 1 ...]
 python tests/benchmarks/units.py noisy [--part ...] [--scalings ...]
-python tests/benchmarks/units.py bounds [--seeds 10]
+python tests/benchmarks/units.py bounds [--scalings SEED ...]
 
 Every third problem is held out. Scaling 0 is the problem as stated, and each other number seeds the factors.
 """
@@ -24,6 +24,8 @@ from scipy import optimize
 import sqpkit
 from sqpkit.assembly.options import configure
 from sqpkit.plugin import Limits
+from sqpkit.study.reference.optimum import find_optimum
+from sqpkit_plugins.problems.applied.catalogue import Applied
 from support.auto import samples
 from support.units import Restated, violation
 
@@ -184,9 +186,50 @@ def gap_at(problem, x, cache):
     return problem.truth().value(x) - polished_value(problem, x)
 
 
+def bounds(arguments, cache):
+    """How often gap_bound holds on the smooth problems of `applied`, and by how much it overstates."""
+    line(
+        "problem",
+        "ending",
+        "runs",
+        "holds",
+        "median bound over gap",
+        "successes",
+        "gap within rtol",
+        "samples",
+    )
+    line(*["---"] * 8)
+    held = {}
+    for name in Applied(smooth=True).names():
+        problem = sqpkit.load_problem(name)
+        if (arguments.only and name not in arguments.only) or problem.dimension > arguments.largest:
+            continue
+        truth, optimum = problem.truth(), find_optimum(problem)
+        best = truth.value(optimum.problem.x(optimum.y))
+        decrease = abs(truth.value(problem.start().x) - best)
+        endings = {"500 d samples": {"max_samples": 500 * problem.dimension}, "rtol 1e-2": {"rtol": 1e-2}}
+        for label, keywords in endings.items():
+            results = [solve(problem, seed=seed, **keywords) for seed in arguments.scalings]
+            gaps, limits = np.array([(truth.value(r.x) - best, r.gap_bound) for r in results]).T
+            held.setdefault(label, []).extend(gaps <= limits)
+            ratio, cost = np.median(limits / np.maximum(gaps, 1e-300)), np.median(list(map(samples, results)))
+            successes, within = sum(r.success for r in results), np.sum(gaps <= 1e-2 * decrease)
+            line(
+                name,
+                label,
+                len(gaps),
+                np.sum(gaps <= limits),
+                f"{ratio:.2g}",
+                successes,
+                within,
+                f"{cost:.2g}",
+            )
+    print({label: f"{sum(hits)} of {len(hits)}" for label, hits in held.items()})
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("table", choices=["exact", "noisy"])
+    parser.add_argument("table", choices=["exact", "noisy", "bounds"])
     parser.add_argument("--sets", nargs="*", default=["cutest35", "hock-schittkowski"])
     parser.add_argument("--part", default="all", choices=["tuning", "held-out", "all"])
     parser.add_argument("--every", type=int, default=1, help="take only every so many of the problems")
@@ -194,13 +237,14 @@ def main():
     parser.add_argument("--derivatives", nargs="*", type=int, default=[2, 1, 0])
     parser.add_argument("--paired", nargs="*", type=int, default=[1, 0])
     parser.add_argument("--scalings", nargs="*", type=int, default=[101])
+    parser.add_argument("--largest", type=int, default=10**6, help="the most variables, for bounds")
     parser.add_argument("--tol", type=float, help="an explicit tol, for comparison")
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps Ipopt's minima")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     path = arguments.cache
     cache = json.loads(path.read_text()) if path and path.exists() else {}
-    {"exact": exact, "noisy": noisy}[arguments.table](arguments, cache)
+    {"exact": exact, "noisy": noisy, "bounds": bounds}[arguments.table](arguments, cache)
     if path:
         path.write_text(json.dumps(cache))
     print(f"\n{time.process_time():.0f} s of processor time.")

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from sqpkit.plugin import Estimate, NonFinite, Run, State
+from sqpkit.plugin import Array, Estimate, NonFinite, Run, State
 from sqpkit_plugins.estimation.differenced import hessian_from_gradients
 from sqpkit_plugins.estimation.pool import Stream
 from sqpkit_plugins.estimation.tails import BLOCK, Trimmed
@@ -44,9 +44,18 @@ def _differenced(run: Run, state: State, noise: float, narrowing: float) -> Stre
     if smooth:
         return hessian_from_gradients(run, x, narrowing * run.sampler.precision**0.4 * scale, central=False)
     # Wide enough to drown the noise, but no wider. Pairs cancel noise, so they keep to the trust region.
-    curvature = state.curvature.norm if state.iteration else 0.0
-    level = max(noise, bias.gradient) * float(np.max(units := state.point.units))
-    enough = _SIGNAL * level / curvature if curvature and noise else math.inf
-    reach = state.radius if "problem:paired" in run.features else math.inf
-    spacing = np.clip(min(reach, enough) * units, 1e-6 * scale, _NOISY_SPACING * scale)
+    widest = _NOISY_SPACING * scale
+    if "problem:paired" in run.features:
+        widest = np.minimum(widest, state.radius * state.point.units)
+    if state.iteration and noise and state.model is not None:
+        levels = _SIGNAL * np.maximum(_entry_noise(state, noise), bias.gradient)
+        widest = np.minimum(widest, levels / np.maximum(np.abs(state.model.dense().diagonal()), 1e-100))
+    spacing = np.maximum(widest, 1e-6 * scale)
     return hessian_from_gradients(run, x, narrowing * spacing, central=True)
+
+
+def _entry_noise(state: State, noise: float) -> Array | float:
+    """One gradient sample's deviation in each entry, or ``noise`` for all if the oracle does not tell."""
+    gradient = state.gradient
+    rows = gradient.uncertainty().deviations if gradient.uncertainty else None
+    return noise if rows is None else np.linalg.norm(rows, axis=0) * math.sqrt(gradient.samples)

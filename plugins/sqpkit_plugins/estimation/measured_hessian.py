@@ -23,6 +23,10 @@ class MeasuredHessian:
         return hessian
 
     def at(self, state: State) -> Curvature | None:
+        """What is known here at no cost. The oracle's own lacks the margin or damping that steps add."""
+        known = state.gradient.uncertainty and state.gradient.uncertainty().hessian
+        if known and known.matrix is not None:
+            return known + state.point.constraint_curvature(state.multipliers)
         return self._hessian if self._x is state.x else None
 
     def measure(self, run: Run, state: State) -> Curvature | None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import attrs
 
 from sqpkit import Status
-from sqpkit.plugin import Array, Curvature, Ending, State, StoppingRule, option
+from sqpkit.plugin import Array, Curvature, Ending, NonFinite, State, StoppingRule, option
 from sqpkit_plugins.estimation.carried.noise import Groups
 from sqpkit_plugins.estimation.carried.record import Learnt
 from sqpkit_plugins.estimation.gradients import Reading
@@ -142,6 +143,9 @@ class Certified(StoppingRule):
         if hessian is not None and self._minds_saddles and state.gradient.error == 0:
             # If the run must go on, it does so by Newton's step.
             state.set_curvature(hessian)
+        if state.gradient.error != 0 and not self._estimator.differenced and not ended:
+            with contextlib.suppress(NonFinite):
+                self._demands.goal.measure_decrease(state)
         demand = self._demands.of(state, hessian, ended=ended)
         return demand if demand and demand.feasible else None
 

@@ -52,9 +52,9 @@ class Gap:
     least = 0.0
 
     def __init__(
-        self, state: State, hessian: Curvature, estimator: GradientEstimator, *, products: bool
+        self, state: State, hessian: Curvature, estimator: GradientEstimator, margin: float, *, products: bool
     ) -> None:
-        self._state, self._hessian, self._products = state, hessian, products
+        self._state, self._hessian, self._margin, self._products = state, hessian, margin, products
         errors, self._estimator, self._floor = _error_rows(state), estimator, (0.0, 0.0)
         self.model = model = self._model(state.gradient.value, errors)
         self.level, self.estimate = math.inf, model.length
@@ -85,7 +85,7 @@ class Gap:
         state = self._state
         if self._estimator.floor(state):
             errors = np.vstack([errors, _independent(self._estimator.floors(state))])
-        return GapModel(state, gradient, errors, self._hessian, products=self._products)
+        return GapModel(state, gradient, errors, self._hessian, self._margin, products=self._products)
 
     def gap(self, bound: float) -> float:
         """The gap to the minimum that a bound on this norm allows."""

@@ -15,6 +15,9 @@ _ROUNDINGS, _IDLE = 1e3, 3
 """A residual is final within this multiple of its rounding error, after so many idle iterations."""
 _CONFIRMED = 4.0
 """Noise must put tol out of reach while the samples grow by this factor: it may fade, or be one outlier."""
+_UNMEASURED = 3.0
+"""A quasi-Newton model's decrement is multiplied by this where no sampling error pads the bound. On the
+`applied` problems it fell short of the true Hessian's by factors up to 2.7."""
 
 
 class Demand(NamedTuple):
@@ -92,9 +95,12 @@ class Demands:
     def gap(self, state: State, hessian: Curvature | None = None) -> Gap:
         assert state.model is not None
         # Products with a given Hessian cost samples, which only an exact run that tests the gap can spare.
-        free = "problem:hessian" not in self._run.features
-        products = free or (self.relative and state.gradient.error == 0)
-        return Gap(state, hessian or state.model, self._estimator, products=products)
+        features, exact = self._run.features, state.gradient.error == 0
+        given = "problem:hessian" in features
+        products = not given or (self.relative and exact)
+        measured = given or (exact and hessian is not None)
+        margin = _UNMEASURED if not measured and (exact or "problem:finite" in features) else 1.0
+        return Gap(state, hessian or state.model, self._estimator, margin, products=products)
 
     def _hand_over(self, state: State, demand: Demand, excess: float) -> None:
         """Restate the gap's level as a residual, taking the two norms to fall in proportion."""

@@ -55,11 +55,18 @@ class GapModel:
     minimum as flat as ``x**p``, whose gap is ``(p - 1) / p`` of it, or a Hessian that is twice too large.
 
     The rows of ``errors`` stand for what the gradient may be off by, which a flat direction must allow for.
-    ``products`` allows products with a Hessian that is known only through them, at a cost in samples.
+    ``margin`` multiplies the decrement. ``products`` allows Hessian products that cost samples.
     """
 
     def __init__(
-        self, state: State, gradient: Array, errors: Array, hessian: Curvature, *, products: bool
+        self,
+        state: State,
+        gradient: Array,
+        errors: Array,
+        hessian: Curvature,
+        margin: float = 1.0,
+        *,
+        products: bool,
     ) -> None:
         self._point = point = state.point
         _, multipliers, self._residual = point.split(gradient, 0.0)
@@ -78,14 +85,15 @@ class GapModel:
         self._units = np.maximum(point.units, 1.0)
         self._slopes = np.vstack([self._residual, point.lift(errors)])
         self._whiten = self._by_solves() if point.geometry.basis is None else self._by_spectrum()
-        self.length = norm(self._whiten(self._residual[None])[0])
+        self._factor = math.sqrt(margin)
+        self.length = self._factor * norm(self._whiten(self._residual[None])[0])
         """The root of the decrement."""
         self.price = abs(float(multipliers @ point.c))
         """What restoring the constraints changes the objective by: ``|multipliers . c|``."""
 
     def whiten(self, errors: Array) -> Array:
         """Rows whose inner products are those of these gradient errors, in the decrement's metric."""
-        return self._whiten(self._point.lift(errors)) if len(errors) else errors
+        return self._factor * self._whiten(self._point.lift(errors)) if len(errors) else errors
 
     def _by_spectrum(self) -> Callable[[Array], Array]:
         point, (values, vectors) = self._point, self.tangent.spectrum

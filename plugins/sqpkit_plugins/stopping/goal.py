@@ -19,7 +19,11 @@ _DEFAULT_VIOLATION = 1e-9
 _LEAST_LOCAL = 1e-4
 """With `_AIMED`, this share of the decrease is about the rounding error of the first value."""
 _FIT, _FIT_A_VARIABLE = 100, 10
-"""Under noise the start counts as no nearer than a fit to so many samples: in all, and for each variable."""
+"""From an optimal start, the decrease is the gap of a fit to so many samples: in all, and a variable."""
+_OPTIMAL = 0.1
+"""Under noise, a start counts as optimal within this share of that gap."""
+_VALUES_SHARE, _GROUPS = 0.05, 16
+"""The decrease is measured on this share of the samples spent, again whenever those have doubled."""
 _NOISE_LIMITED = 3.0
 """Noise holds a run back while its estimate is within this many standard errors of zero."""
 _MARGIN = 30.0
@@ -52,18 +56,34 @@ class Goal:
         self.decrease = 0.0
         """``f(x0) - f(x)``, summed over the steps."""
         self._last: tuple[Array, Array] | None = None
+        self._measured_at = 0
         self._rows: tuple[Array, Array] | None = None
 
     def observe(self, state: State) -> None:
         """Add the step that led here to the decrease; by the trapezoid rule if nobody measured it."""
         if self._last is None:
-            self.decrease = state.earlier_decrease
+            self.decrease, self._start = state.earlier_decrease, state.x
         elif state.verdict is not None and state.verdict.accepted:
             (x, gradient), measured = self._last, state.verdict.difference
             self.decrease -= float(
                 measured.value if measured else (gradient + state.gradient.value) @ (state.x - x) / 2
             )
         self._last = state.x, state.gradient.value
+
+    def measure_decrease(self, state: State) -> None:
+        """Correct the sum by sampled values. It runs high, as each step counts its own noise as a gain."""
+        sampler = self._run.sampler
+        size = max(1, int(_VALUES_SHARE * sampler.spent / (2 * _GROUPS)))
+        if sampler.spent < 2 * self._measured_at or 8 * size * _GROUPS > sampler.remaining:
+            return
+        self._measured_at, draws = sampler.spent, sampler.differences(state.x, self._start, common=True)
+        if size * _GROUPS >= draws.remaining:
+            mean, error = float(draws.mean(draws.population)), 0.0
+        else:
+            means = draws.take(size, _GROUPS)
+            mean, error = float(means.mean()), float(means.std(ddof=1)) / math.sqrt(_GROUPS)
+        if error < abs(self.decrease):
+            self.decrease = mean + state.earlier_decrease
 
     def rtol(self, state: State, gap: Gap, *, ended: bool) -> float:
         """The caller's, or the default for the way the run is going."""
@@ -84,14 +104,15 @@ class Goal:
     def allowed_gap(self, state: State, gap: Gap, rtol: float) -> float:
         """``rtol`` times the attainable decrease, but no less than the objective's rounding error.
 
-        The decrease is at least ``trace(inv(H) S) / (2 n)``, the gap that a fit to a few samples with the
-        covariance S leaves. From a far start a share of it says little, so the default also uses ``|f|``.
+        From an optimal start the decrease is ``trace(inv(H) S) / (2 n)``, the gap that a fit to n samples
+        of covariance S leaves. From a far start a share of it says little, so the default also uses ``|f|``.
         """
         scale, free = abs(self.decrease) + gap.estimate**2 / 2, len(state.slope) - len(state.point.c)
         if self._run.rtol is None and not math.isnan(state.value):
             scale = min(scale, abs(state.value) + _LEAST_LOCAL * scale)
         if gap.error > 0:
-            scale = max(scale, gap.error**2 * state.gradient.samples / 2 / max(_FIT, _FIT_A_VARIABLE * free))
+            fit = gap.error**2 * state.gradient.samples / 2 / max(_FIT, _FIT_A_VARIABLE * free)
+            scale = fit if abs(self.decrease) < _OPTIMAL * fit else max(scale, _OPTIMAL * fit)
         lost = rounding(state, gap.model.hessian, self._run.sampler.precision).value
         # A start that differences cannot tell from the minimum is as good as it.
         blurred = (_NOISE_LIMITED * gap.floor) ** 2 if gap.error == 0 and not self._biased else 0.0
