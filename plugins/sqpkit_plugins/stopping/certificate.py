@@ -94,6 +94,9 @@ class SequentialTest:
         size = max(_PILOT, state.gradient.samples / 16)
         estimator.open(state, state.point)
         least = self.least_samples
+        if least >= self._run.sampler.population:
+            # A pilot that misses the few large rows would refute the solution itself.
+            size = least
         while True:
             reading = estimator.read(size)
             if estimator.respace(reading):
