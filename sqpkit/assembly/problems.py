@@ -40,7 +40,7 @@ def load_problem(name: str) -> Problem:
         try:
             has_it = name in members
         except MissingExtra as error:
-            has_it, unsearched = False, f" To look among more problems, {error}"
+            has_it, unsearched = False, f"{unsearched} To look among more problems, {error}"
         if has_it:
             return _named(members.load(name), name)
     known: list[str] = []

@@ -125,9 +125,9 @@ def objective_free(quick):
     for preset, label, group, most in (
         ("stochastic-sqp", "well conditioned", easy, 10_000),
         ("stochastic-sqp", "others", others, 10_000),
-        ("tr-stosqp", "well conditioned", easy, 30_000),
-        ("tr-stosqp", "others", others, 10_000),
-        (sqpkit.Variant("tr-stosqp", step="trust-region"), "well conditioned", easy, 30_000),
+        ("tr-stosqp", "well conditioned", easy, 100_000),
+        ("tr-stosqp", "others", others, 100_000),
+        (sqpkit.Variant("tr-stosqp", step="trust-region"), "well conditioned", easy, 100_000),
     ):
         most = 300 if quick else most
         label = f"{sqpkit.Variant(preset).name}, {label}"

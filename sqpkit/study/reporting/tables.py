@@ -58,22 +58,23 @@ def setup(outline: Mapping[str, Any]) -> Iterator[str]:
     shared = bool(outline.get("budgets") or outline["max_samples"])
     labels: dict[str, list[str]] = collections.defaultdict(list)
     for label, settings in itertools.groupby(outline["variants"], key=lambda variant: variant["label"]):
-        options = (variant["baseline"] for variant in settings if isinstance(variant.get("baseline"), dict))
-        if batches := " or ".join(dict.fromkeys(filter(None, (_batches(one, shared) for one in options)))):
+        options = [variant["baseline"] for variant in settings if isinstance(variant.get("baseline"), dict)]
+        if batches := _batches(options, shared):
             labels[batches].append(printable(label))
     for batches, names in labels.items():
         yield f"Batches of {', '.join(names)}: {batches}."
 
 
-def _batches(options: Mapping[str, Any], shared: bool) -> str:
-    if "batch_size" not in options:
-        return f"1/{options['steps']} of the budget" if shared and "steps" in options else ""
-    size = (
-        f"1/{options['evaluations']} of the budget"
-        if options.get("evaluations")
-        else f"{options['batch_size']} samples"
-    )
-    return f"{size} ({options['batches']})" if "batches" in options else size
+def _batches(settings: list[Mapping[str, Any]], shared: bool) -> str:
+    """A baseline's batches over the settings that hindsight chooses from. ``shared``: there is a budget."""
+    sizes: dict[str, list[str]] = collections.defaultdict(list)
+    for options in settings:
+        kind = f" ({options['batches']})" if "batches" in options else ""
+        if parts := shared and options.get("evaluations", options.get("steps")):
+            sizes[f"of the budget{kind}"].append(f"1/{parts}")
+        elif "batch_size" in options:
+            sizes[f"samples{kind}"].append(str(options["batch_size"]))
+    return ", or ".join(f"{' or '.join(dict.fromkeys(some))} {unit}" for unit, some in sizes.items())
 
 
 def printable(name: object) -> str:

@@ -27,6 +27,8 @@ _idle: dict[str, list[Worker]] = collections.defaultdict(list)
 
 def run_on_cluster(work: Work, client_or_address: Any) -> Answers:
     """Dask repeats the runs of a lost worker. A run that it gives up on stays missing, for the next time."""
+    if isinstance(client_or_address, str) and not client_or_address.strip():
+        raise ConfigError("the scheduler's address is empty")
     distributed = require("distributed", extra="dask")
     token = uuid.uuid4().hex
     with _connected(client_or_address) as client, _minding_workers(client):
@@ -79,7 +81,7 @@ def _connected(client_or_address: Any) -> Iterator[Any]:
     if isinstance(client_or_address, distributed.Client):
         yield client_or_address
         return
-    if not isinstance(client_or_address, str) or not client_or_address.strip():
+    if not isinstance(client_or_address, str):
         raise ConfigError(f"client must be a Dask client or a scheduler's address, not {client_or_address!r}")
     try:
         client = distributed.Client(client_or_address, set_as_default=False)

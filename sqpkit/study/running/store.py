@@ -245,7 +245,7 @@ def _writing(path: Path) -> Iterator[sqlite3.Connection]:
         yield db
         # Back to a plain file, which also opens from a read-only folder, unless it is in use.
         with contextlib.suppress(sqlite3.OperationalError):
-            db.executescript("PRAGMA busy_timeout = 0; PRAGMA journal_mode = DELETE;")
+            db.executescript("PRAGMA busy_timeout = 0; PRAGMA wal_checkpoint; PRAGMA journal_mode = DELETE;")
 
 
 def _patiently(action: Callable[[], T]) -> T:

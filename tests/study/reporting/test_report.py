@@ -190,3 +190,16 @@ def test_a_study_in_which_every_run_fails_still_reports(tmp_path):
 def test_only_all_or_none_shows_as_100_or_0_percent():
     assert [tables.share(x) for x in (0, 0.001, 0.999, 1)] == ["0%", "1%", "99%", "100%"]
     assert [tables.count(x) for x in (12, 2.14e6, 3e12, np.inf)] == ["12", "2.1e6", "3.0e12", "-"]
+
+
+def test_the_setup_gives_batches_as_shares_of_a_budget():
+    variants = {
+        "a": {"baseline": "slsqp", "batches": "fixed", "hindsight": {"evaluations": [10, 30]}},
+        "b": {"baseline": "sgd", "steps": 50, "hindsight": {"step": [0.1, 1]}},
+        "c": "tr-ssqp",
+    }
+    outline = Study(variants=variants, problems=bowl(), budgets=1000).grid.outline()
+    assert list(tables.setup(outline)) == [
+        "Batches of a: 1/10 or 1/30 of the budget (fixed).",
+        "Batches of b: 1/50 of the budget.",
+    ]
