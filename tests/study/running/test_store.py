@@ -3,7 +3,6 @@ import sqlite3
 import subprocess
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -220,22 +219,18 @@ def test_each_of_two_studies_in_one_folder_gets_its_own_results(monkeypatch):
     assert outcomes(Results("out")) == outcomes(first)
 
 
-def test_simultaneous_first_opens_all_succeed(tmp_path):
-    together = threading.Barrier(6, timeout=60)
-
-    def open_all(_):
-        for trial in range(25):
-            together.wait()
-            try:
-                with store.opened(tmp_path / f"{trial}.sqlite", write=True) as kept:
-                    kept.plan({}, [], [])
-            except BaseException:
-                together.abort()
-                raise
-
-    with ThreadPoolExecutor(6) as threads:
-        tries = [threads.submit(open_all, index) for index in range(6)]
-    assert [one.exception() for one in tries] == [None] * 6
+def test_a_store_opens_while_another_study_is_setting_it_up(tmp_path):
+    with store.opened(tmp_path / "runs.sqlite", write=True):
+        pass
+    with closing(sqlite3.connect(tmp_path / "runs.sqlite", check_same_thread=False)) as other:
+        # SQLite does not wait for this lock when it changes the journal.
+        other.execute("BEGIN IMMEDIATE")
+        (release := threading.Timer(0.3, other.rollback)).start()
+        try:
+            with store.opened(tmp_path / "runs.sqlite", write=True) as kept:
+                assert kept.finished(None, False) == set()
+        finally:
+            release.join()
 
 
 def test_a_store_whose_writer_died_in_mid_commit_opens_as_it_was(tmp_path):
