@@ -36,7 +36,7 @@ class NoiseLaw(Component, ABC):
 
 
 class ProblemSet(Component, ABC):
-    """Named exact problems."""
+    """Named problems: deterministic, or with a sampled objective of their own."""
 
     fallback: ClassVar[bool] = False
     """Whether to look here for a problem's name only after the other sets."""
