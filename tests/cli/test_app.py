@@ -28,4 +28,6 @@ def test_listing_imports_no_heavy_library():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "tr-ssqp" in done.stdout
     assert "numpy" in imported
-    assert not imported & {"sympy", "pandas", "matplotlib", "scipy.optimize", "scipy.stats", "rich", "dask"}
+    # Older versions of typer import the bare package rich, which is light.
+    heavy = {"sympy", "pandas", "matplotlib", "scipy.optimize", "scipy.stats", "rich.console", "dask"}
+    assert not imported & heavy
