@@ -23,5 +23,7 @@ class Uncertainty:
     Those are then of the Lagrangian's gradient."""
     hessian: Curvature | None = None
     """The objective's Hessian, if its source knows a better one for this purpose than the steps' model."""
+    flat: Array | None = None
+    """Shape (j, d): directions along which the gradient was never seen to change, whatever the model says."""
     caveat: str = ""
     """A sentence for the user, if there is a reason to doubt these errors."""

@@ -29,6 +29,10 @@ _DEPENDENT = 1e-9
 """The same for the singular values of unit rows."""
 _SLACK = 1e-9
 """By this share of the step's length, a limit may be crossed."""
+_UNSEEN = (
+    "The gradient never changed along some direction, so the Hessian may be singular. "
+    "Then x is not determined, and x_error means little."
+)
 
 
 class Inconsistent(Exception):
@@ -46,6 +50,8 @@ class QuadraticModel(NamedTuple):
     upper: Array
     errors: Array
     """Rows whose outer products sum to the covariance of the gradient and then of the constraints' values."""
+    flat: Array
+    """Rows: directions in which `hessian` may be a mere guess, and the curvature zero."""
 
 
 class _Solutions(NamedTuple):
@@ -66,8 +72,17 @@ def dense_spread(model: QuadraticModel) -> tuple[Spread, float]:
     moments, mean = steps.T @ steps / len(steps), steps.mean(axis=0)
     total = abs(float(np.vdot(moments, model.hessian)))
     covariance = moments * np.outer(units, units)
-    spread = Spread(np.sqrt(covariance.diagonal()), "" if convex else SINGULAR, covariance)
+    note = (
+        SINGULAR if not convex else _UNSEEN if _moves_freely(model.flat, model.rows[lower == upper]) else ""
+    )
+    spread = Spread(np.sqrt(covariance.diagonal()), note, covariance)
     return spread, abs(float(mean @ model.hessian @ mean)) / total if total else 0.0
+
+
+def _moves_freely(directions: Array, held: Array) -> bool:
+    """Whether some combination of the directions keeps all the held rows."""
+    singular = np.linalg.svd(held @ np.linalg.qr(directions.T)[0], compute_uv=False)
+    return int(np.count_nonzero(singular > math.sqrt(_FLAT))) < len(directions)
 
 
 def _scaled(model: QuadraticModel) -> tuple[QuadraticModel, Array]:
@@ -87,6 +102,7 @@ def _scaled(model: QuadraticModel) -> tuple[QuadraticModel, Array]:
         model.lower / lengths,
         model.upper / lengths,
         model.errors * np.concatenate([units, 1 / lengths[size:]]),
+        model.flat / units,
     )
     return scaled, units
 

@@ -19,7 +19,7 @@ from sqpkit.engine.records import Ending, Estimate, Status
 from sqpkit.engine.state import State
 from sqpkit.engine.uncertainty import Uncertainty
 from sqpkit.errors import PluginError
-from sqpkit.linalg.arrays import Array, densify
+from sqpkit.linalg.arrays import Array, densify, norm
 from sqpkit.linalg.curvature import Curvature
 
 _FAR_SHARE = 0.9
@@ -70,25 +70,26 @@ def _uncertainty(
     size = len(own.value)
     if own.uncertainty is not None:
         return _checked(own.uncertainty(), size, f"oracle {name_of(method.oracle)!r}")
+    found = fit() if math.isnan(own.error) else None
+    rows = None if found is None else found.deviations / math.sqrt(max(1, own.samples))
     if ending.uncertainty is not None:
-        return _pooled(_checked(ending.uncertainty, size, "the stopping rule"), own)
+        error = own.error if rows is None else norm(rows.ravel())
+        return _pooled(_checked(ending.uncertainty, size, "the stopping rule"), own.value, error)
     if own.error > 0:
         return Uncertainty(own.value, variances=np.full(size, own.error**2 / size), caveat=_SCALAR)
     if own.error == 0:
         return Uncertainty(own.value) if own.samples else None
-    if (found := fit()) is None:
-        return None
-    return Uncertainty(own.value, found.deviations / math.sqrt(max(1, own.samples)), caveat=_FROM_TRAIL)
+    return None if rows is None else Uncertainty(own.value, rows, caveat=_FROM_TRAIL)
 
 
-def _pooled(known: Uncertainty, own: Estimate) -> Uncertainty:
+def _pooled(known: Uncertainty, gradient: Array, error: float) -> Uncertainty:
     """By inverse variances. Both sample one noise, so the one's covariance has the shape of the other's."""
-    if not (own.error > 0 and _variance(known)):
+    if not (error > 0 and _variance(known)):
         return known
-    weight = own.error**2 / (own.error**2 + _variance(known))
+    weight = error**2 / (error**2 + _variance(known))
     return attrs.evolve(
         known,
-        gradient=own.value + weight * (known.gradient - own.value),
+        gradient=gradient + weight * (known.gradient - gradient),
         deviations=None if known.deviations is None else known.deviations * math.sqrt(weight),
         variances=None if known.variances is None else known.variances * weight,
     )
@@ -123,7 +124,7 @@ def _variance(known: Uncertainty) -> float:
 def _checked(known: Uncertainty, size: int, source: str) -> Uncertainty:
     if type(known) is not Uncertainty:
         raise PluginError(f"{source} gave {type(known).__name__}; expected an Uncertainty")
-    for name, axes in ("gradient", 1), ("deviations", 2), ("variances", 1):
+    for name, axes in ("gradient", 1), ("deviations", 2), ("flat", 2), ("variances", 1):
         array = getattr(known, name)
         if array is not None and not (
             np.ndim(array) == axes and np.shape(array)[-1] == size and np.isfinite(array).all()
@@ -151,6 +152,7 @@ def _quadratic_model(run: Run, state: State, known: Uncertainty, hessian: Array)
         np.concatenate([run.bounds.lower - x, constraints.lower - values]),
         np.concatenate([run.bounds.upper - x, constraints.upper - values]),
         errors,
+        np.zeros((0, size)) if known.flat is None else known.flat,
     )
 
 
