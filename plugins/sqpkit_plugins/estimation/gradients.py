@@ -63,6 +63,11 @@ class GradientEstimator:
         """How many independent draws of the noise one sample holds."""
         return self.source.draws if self.source else 1
 
+    @property
+    def dilution(self) -> int:
+        """As in `Tails`. Differences of values are symmetric whatever the noise, so no size would help."""
+        return 1 if self.differenced else self.tails.dilution
+
     def open(self, state: State, point: Point) -> None:
         """Start afresh at ``point``."""
         self._state, self.point, self._pool = state, point, None
@@ -78,13 +83,17 @@ class GradientEstimator:
         """A pool for any stream, with a mask of entries to trim."""
         if trimmed is False or stream.remaining < math.inf:
             return Pool(stream, self._groups)
-        return Pool(Trimmed(stream, trimmed), self._groups, BLOCK)
+        return Pool(Trimmed(stream, trimmed, self.tails.signs), self._groups, BLOCK)
 
     def read(self, samples: float) -> Reading:
         """The estimate from at least this many samples, earlier ones included."""
         assert self.point is not None
         self.probe(samples)
         self._grow(samples)
+        if self.tails.review(samples, unwanted=False):
+            # What was trimmed has proved one-sided.
+            self._pool = None
+            self._grow(samples)
         if self._may_probe and not (self._outlier_seen or self.pool.exact):
             self._outlier_seen = has_outlier(self.pool.groups.reshape(len(self.pool.groups), -1))
         return Reading(self.point, self.pool, self._state.target)

@@ -71,6 +71,7 @@ class Carried:
         self._filter.prior.refit(self._filter.shape.regularised, self._constraint_curvature(state, belief))
         self._point, self._belief, self._ahead, self._planned = point, belief, None, False
         learnt.offered, learnt.paired = self._filter.prior, self._paired
+        learnt.outliers = self._batches.outliers
         learnt.batch, learnt.gain = self.schedule.batch(), 1 - self._kept
         self._errors = errors = self._filter.errors(belief, self._probes)
         if self._dense or not point.limits:
@@ -144,7 +145,8 @@ class Carried:
             return {}
         belief = self._with_spare(state.record(Learnt))
         counts = np.array([self.schedule.size, self._scout.secant_noise, self._batches.drawn])
-        return {"x": state.x, "counts": counts, **remembered(self._filter, belief)}
+        events = np.reshape(self._batches.outliers.events, (-1, 2))
+        return {"x": state.x, "counts": counts, "events": events, **remembered(self._filter, belief)}
 
     def _begin(self, point: Point) -> Belief:
         schedule, rows = self.schedule, self._run.sampler.population
@@ -164,6 +166,8 @@ class Carried:
         self._filter, belief = recalled(memory)
         size, self._scout.secant_noise, drawn = memory["counts"].tolist()
         self._batches.drawn += int(drawn)
+        for event in memory["events"].tolist():
+            self._batches.outliers.add(*event)
         self.schedule.size = max(self.schedule.size, min(size, self.schedule.left / 4))
         return belief._replace(size=min(belief.size, drawn))
 

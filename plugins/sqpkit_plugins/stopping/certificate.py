@@ -5,8 +5,12 @@ from __future__ import annotations
 import contextlib
 import math
 
+import numpy as np
+
 from sqpkit.plugin import BudgetSpent, Run, State
+from sqpkit_plugins.estimation.carried.record import Learnt
 from sqpkit_plugins.estimation.gradients import GradientEstimator, Reading
+from sqpkit_plugins.estimation.outliers import Outliers
 from sqpkit_plugins.stopping.confidence import Noise, noise_of, upper_bound
 from sqpkit_plugins.stopping.criteria import Criterion, Measurement
 
@@ -17,6 +21,8 @@ _FEWEST = 320
 _BUDGET_SHARE = 0.8
 """What a test may take of the rest of a budget, merely to meet rare events."""
 _MOST_FOR_A_REPORT = 4096
+_MOST_FOR_AN_EVENT = 16
+"""In least sizes. An outlier at a wild start says little of the solution, and must not cost without end."""
 
 
 class SequentialTest:
@@ -26,10 +32,11 @@ class SequentialTest:
         self.estimator = GradientEstimator(run, _GROUPS)
         self.noise: dict[type, Noise] = {}
         """What the last test of each kind of criterion saw."""
-        self._least, self._most_least = float(least), 4 * least
+        self._first_least, self._least, self._most_least = least, float(least), 4 * least
         self._run, self._confidence, self._all_rows = run, confidence, all_rows
         self._fewest = min(least, _FEWEST)
-        self._tests = 0
+        self._tests, self._outliers = 0, Outliers()
+        self._for_events, self._most_for_events = 0.0, _MOST_FOR_AN_EVENT * least
 
     @property
     def least_samples(self) -> float:
@@ -41,7 +48,8 @@ class SequentialTest:
         affordable = estimator.spendable / estimator.evaluations
         if self._all_rows and sampler.population < affordable:
             return sampler.population
-        wanted = min(self._least / estimator.evaluations, _BUDGET_SHARE * affordable)
+        usual = max(self._least, self._first_least * estimator.dilution, self._for_events)
+        wanted = min(usual / estimator.evaluations, _BUDGET_SHARE * affordable)
         return max(min(self._fewest, _PILOT), self._fewest / estimator.draws, wanted)
 
     def plan(self, noise: Noise, guess: float, room: float, least: float | None = None) -> float:
@@ -67,6 +75,7 @@ class SequentialTest:
         the sample size. The mean can only make the test give up, which is safe.
         """
         reading, risk = self._sample(state, criterion, guess, allowance)
+        self._outliers.see(reading.deviations * math.sqrt(reading.samples), reading.samples)
         # Repeating a small test would, sooner or later, miss the rare event that failed this one.
         self._least = min(
             max(self._least, 1.5 * reading.samples * self.estimator.evaluations), self._most_least
@@ -108,6 +117,8 @@ class SequentialTest:
             self.noise[type(criterion)], room = noise, criterion.level - criterion.floor
             if seen.residual - 3 * noise.total / math.sqrt(seen.samples) > room:
                 break
+            self._for_events = self._samples_for_events(state, reading, seen, room)
+            least = max(least, self.least_samples)
             size = self.plan(noise, guess, room, least)
             if size <= 1.1 * seen.samples and least <= seen.samples:
                 risk = self._spend(reading)
@@ -130,6 +141,19 @@ class SequentialTest:
                 size = min(size, 4 * seen.samples)
         self._tests += 1
         return reading, None
+
+    def _samples_for_events(self, state: State, reading: Reading, seen: Measurement, room: float) -> float:
+        """n samples without an event of size J bound its effect on the mean by ``3 J / n``.
+
+        J is the largest that the run has met, taken to the criterion's norm as the noise is.
+        """
+        if self.estimator.differenced or self.estimator.tails.trimmed is not False:
+            return 0.0
+        error = float(np.linalg.norm(reading.deviations))
+        records = filter(None, (self._outliers, state.record(Learnt).outliers))
+        size = max(record.largest(error * math.sqrt(reading.samples)) for record in records)
+        effect = -math.log(1 - self._confidence) * size * (seen.error / error if error else 1.0)
+        return min(effect / room, self._most_for_events) if room > 0 else 0.0
 
     def _spend(self, reading: Reading) -> float:
         """The risk for bounds from this reading. An exact one uses none up."""

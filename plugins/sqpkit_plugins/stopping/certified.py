@@ -13,8 +13,8 @@ from sqpkit_plugins.estimation.carried.noise import Groups
 from sqpkit_plugins.estimation.carried.record import Learnt
 from sqpkit_plugins.estimation.gradients import Reading
 from sqpkit_plugins.estimation.measured_hessian import MeasuredHessian
+from sqpkit_plugins.estimation.outliers import uncertainty_of
 from sqpkit_plugins.estimation.regression.model import LatestModel
-from sqpkit_plugins.estimation.tails import uncertainty_of
 from sqpkit_plugins.stopping import messages
 from sqpkit_plugins.stopping.certificate import SequentialTest
 from sqpkit_plugins.stopping.confidence import Noise, bound_of_fit, noise_of, upper_bound
@@ -269,11 +269,8 @@ class Certified(StoppingRule):
         bound, gap_bound = _bound(demand.residual, reading, risk), math.inf
         within = demand.binding or (demands.default and bound <= run.tol)
         tol = run.tol if within else messages.rounded_up(bound)
-        sure = (
-            ""
-            if reading.exact
-            else messages.sureness(self.confidence, reading.samples * self._estimator.draws)
-        )
+        draws = reading.samples * self._estimator.draws / self._estimator.dilution
+        sure = "" if reading.exact else messages.sureness(self.confidence, draws)
         sentences = [messages.residual(bound, sure, tol if within else None)]
         if gap:
             lost = rounding(state, gap.model.hessian, run.sampler.precision).value
@@ -284,6 +281,10 @@ class Certified(StoppingRule):
                 sentences.append(messages.unfinished(gap.estimate**2 / 2, gained))
         if demands.default and tol > run.tol:
             sentences.append(messages.settled(run.tol, tol, demands.waived))
+        if self._estimator.tails.trimmed is not False and not reading.exact:
+            sentences.append(
+                "The noise's tails were trimmed, as they look symmetric and too heavy to average."
+            )
         if self._curves_down(state, demand):
             sentences.append("Some negative curvature remains.")
         gradient = self._estimator.completed(state, reading.gradient)

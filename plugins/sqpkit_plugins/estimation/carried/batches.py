@@ -9,7 +9,8 @@ import numpy as np
 
 from sqpkit.plugin import Array, Draws, Estimator, Run
 from sqpkit_plugins.estimation.carried.noise import Groups
-from sqpkit_plugins.estimation.tails import BLOCK, PROBE, Extremes, Tails, Trimmed, has_outlier
+from sqpkit_plugins.estimation.outliers import Outliers
+from sqpkit_plugins.estimation.tails import BLOCK, PROBE, Tails, has_outlier
 
 _GROUPS, _GROUPS_WHEN_LARGE = 32, 16
 _MOST_CHECKED = 8
@@ -34,12 +35,14 @@ class Batches:
         self._run, self._estimator = run, estimator
         # Within a budget no certificate may come to expose the bias of trimming a slightly skewed entry.
         self.tails = Tails(eager=run.limits.max_samples is None and run.limits.max_time is None)
-        self.extremes = Extremes()
+        self.outliers = Outliers()
         dense = "problem:dense" in run.features
         # Enough groups for the noise's covariance to have full rank.
         self._groups = max(_GROUPS, 2 * run.dimension) if dense else _GROUPS_WHEN_LARGE
         self._may_trim = trim and dense and estimator is None and "problem:finite" not in run.features
-        self._outlier_seen = False
+        self._outlier_seen, self._most_earliest = False, self._groups if dense else 0
+        self.earliest: list[Array] = []
+        """The first batches' means. They show the directions that the gradient had before it vanished."""
         self.drawn = 0
         """How many distinct samples there have been."""
 
@@ -55,12 +58,15 @@ class Batches:
             batch = _estimated(self._estimator, draws, int(samples), self._groups)
         elif trimmed is not False and samples >= 2 * BLOCK:
             blocks, count = _split(samples // BLOCK, self._groups)
-            batch = Groups.of(Trimmed(draws, trimmed).take(blocks * BLOCK, count), blocks * BLOCK)
+            batch = Groups.of(self.tails.applied(draws).take(blocks * BLOCK, count), blocks * BLOCK)
         else:
             size, count = _split(samples, self._groups)
             batch = Groups.of(draws.take(size, count), size)
-            self.extremes.see(batch.deviations, size)
             self._outlier_seen = self._outlier_seen or (self._may_trim and has_outlier(batch.deviations))
+        if self._estimator is None:
+            self.outliers.see(batch.deviations, batch.samples)
+        if len(self.earliest) < self._most_earliest:
+            self.earliest.append(batch.mean)
         self.drawn += batch.samples
         return batch
 
@@ -72,7 +78,9 @@ class Batches:
         self._outlier_seen, self.drawn = False, self.drawn + PROBE
         self.tails.judge(samples, size)
         blocks = self.tails.block_means(samples)
-        return Groups.of(blocks, BLOCK)
+        batch = Groups.of(blocks, BLOCK)
+        self.outliers.see(batch.deviations, batch.samples)
+        return batch
 
     def pairs(self, x: Array, trial: Array, samples: float, *, check: bool) -> Pairs:
         """With ``check``, a quarter of the batch is evaluated for its values too."""
@@ -90,7 +98,11 @@ class Batches:
             )
         here, there = np.concatenate(ends).swapaxes(0, 1)
         self.drawn += size * count
-        return Pairs(Groups.of(here, size), Groups.of(there, size), Groups.of(there - here, size), defect)
+        start = Groups.of(here, size)
+        if self.plain:
+            # The far end may lie where the noise is wild and the run never goes.
+            self.outliers.see(start.deviations, start.samples)
+        return Pairs(start, Groups.of(there, size), Groups.of(there - here, size), defect)
 
 
 def _split(samples: float, most_groups: int) -> tuple[int, int]:

@@ -11,6 +11,8 @@ import numpy as np
 from sqpkit.plugin import Array
 from sqpkit_plugins.estimation.carried.metric import diagonal_of
 
+_ROUNDING = 64 * float(np.finfo(float).eps)
+
 
 class Groups(NamedTuple):
     """A batch, known by the means of its equal groups."""
@@ -24,7 +26,10 @@ class Groups(NamedTuple):
     def of(means: Array, size: int) -> Groups:
         """From two or more means of ``size`` samples each."""
         mean = means.sum(axis=0) / len(means)
-        return Groups(mean, (means - mean) * math.sqrt(size / (len(means) - 1)), size * len(means))
+        offsets = means - mean
+        # An entry without noise must not pass for one with a trace of it, which would set its scale.
+        offsets[np.abs(offsets) <= _ROUNDING * np.abs(mean)] = 0
+        return Groups(mean, offsets * math.sqrt(size / (len(means) - 1)), size * len(means))
 
 
 @attrs.define(eq=False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from sqpkit.plugin import Curvature
 from sqpkit_plugins.estimation.carried.curvature import CurvaturePrior
 from sqpkit_plugins.estimation.carried.noise import Groups
+from sqpkit_plugins.estimation.outliers import Outliers
 from sqpkit_plugins.estimation.tails import Tails
 
 
@@ -28,6 +29,8 @@ class Learnt:
         """From the Hessian strategy: the objective's own Hessian here, where it samples one."""
         self.tails: Tails | None = None
         """Once the oracle has judged them."""
+        self.outliers: Outliers | None = None
+        """Those that the oracle's batches have held."""
         self.spare: list[Groups] = []
         """Samples that others drew at the iterate, which the oracle has yet to take."""
 
