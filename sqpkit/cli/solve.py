@@ -42,7 +42,9 @@ def solve(
     irreducible: Annotated[
         str | None, _option("LEVELS", "Noise that sampling cannot remove: value=1e-4,gradient=0.01.")
     ] = None,
-    tol: Annotated[float | None, _option("NUMBER", "The KKT residual to reach. Default: 1e-3.")] = None,
+    tol: Annotated[
+        float | None, _option("NUMBER", "The KKT residual to reach. Default: 1e-3, and a small gap.")
+    ] = None,
     rtol: Annotated[
         float | None, _option("NUMBER", "The share of the attainable decrease that may remain.")
     ] = None,
@@ -54,7 +56,7 @@ def solve(
         str | None, _option("N", "Processes that evaluate samples (-1: every core), or a Dask address.")
     ] = None,
     resume: Annotated[
-        Path | None, _option("FILE", "Continue a saved result, by default with its method and tol.")
+        Path | None, _option("FILE", "Continue a saved result, by default with its method and tolerances.")
     ] = None,
     save: Annotated[Path | None, _option("FILE", "Save the result as JSON.")] = None,
     plot: Annotated[Path | None, _option("FILE", "Draw the run: .png, .pdf or .svg.")] = None,
@@ -82,7 +84,7 @@ def solve(
         variant = sqpkit.Variant(sqpkit.Variant(base), **parse_settings(settings))
         loaded = _with_noise(sqpkit.load_problem(problem), noise, noise_scale, irreducible)
         if earlier and tol is None and rtol is None:
-            tol = earlier.tol
+            tol, rtol = earlier.tolerances.get("tol"), earlier.tolerances.get("rtol")
         verbose = not (json or quiet)
         if verbose:
             sizes = f"variables {loaded.dimension}, constraints {loaded.constraints.size}"

@@ -209,6 +209,8 @@ class Driver:
                 point.multipliers(gradient),
             )
         counts, history = self._method.tally.counts, self._journal.history()
+        run = self._method.oracle.run
+        given = {"tol": run.tol if run.tol_given else None, "rtol": run.rtol}
         return Result(
             x=point.x.copy(),
             fun=float(state.value),
@@ -226,6 +228,7 @@ class Driver:
             kkt_bound=float(ending.kkt_bound),
             gap_bound=float(ending.gap_bound),
             tol=tol,
+            tolerances={name: value for name, value in given.items() if value is not None},
             history=history,
             jac=gradient.copy(),
             maxcv=point.largest_violation,

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _DERIVED = ("x_error", "error_note")
 _LEADING = ("success", "status", "message", "x", "x_error", "fun", "fun_error", "error_note")
-_NOT_PRINTED = frozenset({"variant", "history", "memory", "jac", "maxcv", "error"})
+_NOT_PRINTED = frozenset({"variant", "history", "memory", "tolerances", "jac", "maxcv", "error"})
 _INDENT, _WIDTH = 19, 90
 
 
@@ -72,6 +72,10 @@ class Result(Mapping[str, Any]):
     """The standard error of `fun`; NaN if it was not measured."""
     gap_bound: float = math.inf
     """An upper confidence bound on how far the objective at ``x`` is above the minimum; infinite if none."""
+    tolerances: dict[str, float] = attrs.field(
+        default=attrs.Factory(lambda self: {"tol": self.tol}, takes_self=True)
+    )
+    """Those of ``tol`` and ``rtol`` that the caller gave, as keywords that repeat or continue the run."""
     memory: dict[str, Array] = attrs.Factory(dict)
     """What the oracle had learnt, for a run that resumes this one."""
     error: Exception | None = None

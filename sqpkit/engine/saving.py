@@ -37,6 +37,7 @@ _READERS: dict[str, Any] = {
 _SINCE_VERSION_2: dict[str, Any] = {
     "jac": _floats,
     **dict.fromkeys(("maxcv", "fun_error", "gap_bound"), float),
+    "tolerances": lambda given: {name: float(given[name]) for name in ("tol", "rtol") if name in given},
     "memory": lambda arrays: {name: _floats(entries) for name, entries in dict(arrays).items()},
 }
 

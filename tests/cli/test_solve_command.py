@@ -108,3 +108,18 @@ def test_bad_input_gets_a_plain_message_and_no_iteration(cli, mine, line, words)
     assert code == 2
     assert err.startswith("Error: ") and words in err
     assert "start" not in out
+
+
+@pytest.mark.parametrize(
+    ("flags", "kept"), [("", {}), ("--rtol 0.01", {"rtol": 0.01}), ("--tol 1", {"tol": 1})]
+)
+def test_a_resumed_run_keeps_the_tolerances_that_were_given(cli, tmp_path, flags, kept):
+    cli(f"solve HS7 {flags} --max-iter 1 --save {tmp_path / 'run.json'}")
+    assert result_of(cli, f"HS7 --resume {tmp_path / 'run.json'}")["tolerances"] == kept
+
+
+def test_a_noisy_run_shows_its_error_bars(cli):
+    line = "HS28 --noise normal --seed 0 --tol 0.01"
+    shown = result_of(cli, line)
+    np.testing.assert_allclose(np.sqrt(np.diag(shown["covariance"])), shown["x_error"])
+    assert f"x_error: [{shown['x_error'][0]:.2g} " in cli(f"solve {line} -q").out
