@@ -11,6 +11,7 @@ from sqpkit_plugins.hessians.pairs import ScaledBFGS
 from sqpkit_plugins.hessians.pooled import PooledHessian, tangent_of
 from sqpkit_plugins.hessians.preconditioned import preconditioned_bfgs
 from sqpkit_plugins.hessians.secants import secant
+from sqpkit_plugins.models.duals import curvature_multipliers
 
 _MEMORY_WHEN_LARGE = 10
 _LARGE_BATCH = 256
@@ -77,6 +78,6 @@ class FromGradients(HessianStrategy):
         batch = learnt.batch or state.gradient.samples
         size = max(1, min(batch, max(_LARGE_BATCH, batch // 16)))
         learnt.hessian = objective = Curvature.of(self.run.oracle.hessian(state, size).value)
-        return objective + state.point.constraint_curvature(state.multipliers), not hasattr(
+        return objective + state.point.constraint_curvature(curvature_multipliers(state)), not hasattr(
             objective.matrix, "tocsr"
         )

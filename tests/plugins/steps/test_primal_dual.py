@@ -82,6 +82,13 @@ def hang(links, **options):
     return result, optimize.brentq(lambda a: a * np.sinh(0.5 / a) - 1, 0.1, 1)
 
 
+def test_a_chain_of_slack_links_hangs_as_a_catenary():
+    result, a = hang(1000, max_iter=60)
+    across, height = np.split(result.x, 2)
+    assert result.success
+    np.testing.assert_allclose(height, a * (np.cosh((across - 0.5) / a) - np.cosh(0.5 / a)), atol=1e-4)
+
+
 def test_the_steps_multipliers_are_the_tensions_in_the_chain(monkeypatch):
     seen, multipliers = [], PrimalDual.multipliers
     monkeypatch.setattr(
