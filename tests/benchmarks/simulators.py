@@ -1,7 +1,7 @@
 """`auto` on noisy values alone, beside other solvers. Prints the tables of docs/evidence/simulators.md.
 
-python tests/benchmarks/simulators.py {simopt,noisy,time} [--seeds 5] [--solvers WORD] [--problems WORD]
-    [--cache FILE [--reuse]]
+python tests/benchmarks/simulators.py {simopt,noisy,certified,time} [--seeds 5] [--solvers WORD]
+    [--problems WORD] [--cache FILE [--reuse]]
 
 `simopt` needs the extra of that name, and both it and `noisy` the package cma. With a cache, the other
 solvers' runs are kept for the next time.
@@ -29,6 +29,8 @@ BATCHES = (1, 10, 100)
 """A peer that averages calls gets the best of these batch sizes in hindsight."""
 SLOW, SLOW_SEEDS = ("AMBULANCE-1", "MM1-1", "NETWORK-1"), 3
 """A run on these takes over 5 s, so they get fewer."""
+MOST_CALLS = 100_000
+"""Where the wait for a certificate ends."""
 
 
 class Runs:
@@ -121,7 +123,7 @@ def simopt(runs, arguments):
         problem, budget = SimOpt().load(name), Simulator(name).budget
 
         def score(label, solve, seed, problem=problem, budget=budget):
-            value = problem.truth().value
+            value = Simulator(problem.name).score
             return runs.get(f"{label}/{problem.name}/{seed}", lambda: value(solve(problem, budget, seed)))
 
         first = score("start", lambda problem, budget, seed: problem.x0, 0)
@@ -218,6 +220,25 @@ def solves(solve, problem, least, scale, calls, seed):
     )
 
 
+def certified(runs, arguments):
+    """The calls behind a certified tol = 0.1 on cutest35, from values with normal noise of scale 0.01."""
+    problems, found = configure("problems", "cutest35"), []
+    for index, member in enumerate(problems.names()):
+        exact = problems.load(member)
+        problem = sqpkit.with_noise(restated(exact, 0), scale=0.01)
+        for seed in range(1000 * index, 1000 * index + arguments.seeds):
+            result = sqpkit.solve(problem, tol=0.1, seed=seed, max_samples=MOST_CALLS, progress=False)
+            found.append((member, result.success, exact.truth().kkt(result.x) <= 0.1, result.nfev))
+    members, claimed, true, calls = map(np.array, zip(*found, strict=True))
+    heading("certified and true", "false", "median calls", "90% of runs", "missed")
+    row(
+        f"{np.sum(claimed & true)}/{len(found)}",
+        str(np.sum(claimed & ~true)),
+        *(f"{count:,.0f}" for count in np.quantile(calls, [0.5, 0.9])),
+        ", ".join(np.unique(members[~(claimed & true)])),
+    )
+
+
 def own_time(runs, arguments):
     """Processor time outside the objective, which here is almost all of it."""
     heading("variables", "calls", "ms a call", "gap closed")
@@ -246,7 +267,7 @@ def row(*cells):
 
 
 if __name__ == "__main__":
-    tables = {"simopt": simopt, "noisy": noisy, "time": own_time}
+    tables = {"simopt": simopt, "noisy": noisy, "certified": certified, "time": own_time}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--seeds", type=int, default=5)
