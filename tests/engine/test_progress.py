@@ -1,6 +1,7 @@
 """The progress line: where it shows, what it says, and that it changes nothing."""
 
 import io
+import re
 import sys
 from types import SimpleNamespace
 
@@ -94,3 +95,21 @@ def test_what_the_line_says(clock, fields, end):
         tally.lost, clock.seconds = 4, 150
         display.observe(SimpleNamespace(**state | fields))
     assert texts == [f"2 min | 1,500/1.0e7 samples (4 lost) | {end}"]
+
+
+@pytest.mark.parametrize("gradient", [None, lambda x, batch: x - batch], ids=["values", "gradients"])
+def test_a_solve_says_roughly_what_it_still_needs(clock, monkeypatch, gradient):
+    texts = []
+    monkeypatch.setattr(progress, "_Log", lambda: SimpleNamespace(show=texts.append, erase=list))
+    objective = sqpkit.Expectation(
+        lambda x, batch: np.sum((x - batch) ** 2, axis=1) / 2,
+        gradient,
+        sampler=lambda rng, n: rng.normal(size=(n, 2)),
+    )
+
+    def wait(state):
+        clock.seconds += 1
+
+    result = sqpkit.minimize(objective, [3, 3], tol=0.05, seed=0, callback=wait, progress=True)
+    needs = [int(need.replace(",", "")) for need in re.findall(r"needs ~([\d,]+) more", " ".join(texts))]
+    assert result.success and 0.1 < np.median(needs) / (result.nfev + result.njev) < 3

@@ -27,7 +27,8 @@ def fitted(region, function, rng, *, blocks=10, paired=False, steps=()):
     for _ in range(blocks):
         points = np.vstack([region.project(region.design(rng, region.dimension))[0], region.centre])
         seen.add(points, function(points)[None], 1)
-    return LocalModel(region, Terms(region.axes, np.reshape(steps, (-1, size)) @ region.chart), seen, 1)
+    terms = Terms(region.axes, np.reshape(steps, (-1, size)) @ region.chart, len(seen))
+    return LocalModel(region, terms, seen, 1)
 
 
 @given(seeds, st.integers(1, 6), st.booleans())
@@ -64,6 +65,12 @@ def test_the_stated_error_of_the_gradient_is_its_real_one():
         errors.append(np.sum((gradient - [1, 2, 3]) ** 2))
         stated.append(np.sum(deviations**2))
     assert 0.5 < np.mean(errors) / np.mean(stated) < 1.2
+
+
+def test_enough_calls_keep_mixed_third_derivatives_out_of_the_gradient():
+    rng, region = np.random.default_rng(0), region_at(np.zeros(6))
+    model = fitted(region, lambda p: p[:, 0] + p.sum(axis=1) ** 3, rng, blocks=45)
+    np.testing.assert_allclose(model.gradient(np.zeros(6))[0], np.eye(6)[0], atol=1e-3)
 
 
 def test_in_many_variables_the_model_has_the_diagonal_and_the_curvature_along_its_steps():

@@ -103,7 +103,8 @@ class Experiment:
     def fit(self, region: Region) -> LocalModel:
         """The model in this region, from all values so far."""
         seen = self._seen
-        terms = Terms(region.axes, np.reshape(self._steps, (-1, self._run.dimension)) @ region.chart)
+        steps = np.reshape(self._steps, (-1, self._run.dimension)) @ region.chart
+        terms = Terms(region.axes, steps, self.model.calls if self.model else 0.0)
         rows_a_term = min(_ROWS_A_TERM, max(_LEAST_ROWS_A_TERM, _MOST_ENTRIES / len(terms) ** 2))
         self._capacity = max(_LEAST_ROWS, int(rows_a_term * len(terms)))
         if len(seen) > self._capacity:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 
 from sqpkit.plugin import Array
 
 _MOST_FOR_A_FULL_QUADRATIC = 30
-_MOST_FOR_A_FULL_CUBIC = 4
+_ALWAYS_A_FULL_CUBIC, _MOST_FOR_A_FULL_CUBIC = 4, 10
+"""In 10 dimensions a cubic has about as many terms as a quadratic in 22."""
+_CALLS_A_TERM = 6
+"""Between those dimensions the mixed cubes wait for this many calls for each term of the cubic."""
 STEPS_REMEMBERED = 12
 SLOPES, BOWL, SQUARES, PRODUCTS, CUBES = range(5)
 """The kinds of terms, in their order."""
@@ -19,14 +23,15 @@ class Terms:
     """Monomials of degree 1 to 3 in z, in kinds whose coefficients have a common prior variance.
 
     The bowl ``|z|**2 / 2`` is the curvature that the region's shape expects, so squares and products need
-    only correct it. Cubes keep the third derivatives out of the gradient.
+    only correct it. Cubes keep the third derivatives out of the gradient. Without the mixed ones a bias
+    remains, which matters only once many ``calls`` have made the standard error small.
 
     In more than `_MOST_FOR_A_FULL_QUADRATIC` dimensions the squares are those of the user's variables, the
     products are taken within the span of the latest steps, and there are no cubes. ``axes`` takes z to the
     variables, and ``steps`` has a step in z in each row.
     """
 
-    def __init__(self, axes: Array, steps: Array) -> None:
+    def __init__(self, axes: Array, steps: Array, calls: float) -> None:
         self.dimension = size = axes.shape[1]
         self.full = size <= _MOST_FOR_A_FULL_QUADRATIC
         if self.full:
@@ -37,7 +42,8 @@ class Terms:
             self._multiplied = np.linalg.qr(steps.T)[0]
         self._pairs = np.triu_indices(self._multiplied.shape[1], int(self.full))
         triples = [(index,) * 3 for index in range(size if self.full else 0)]
-        self.full_cubic = size <= _MOST_FOR_A_FULL_CUBIC
+        determined = calls >= _CALLS_A_TERM * math.comb(size + 3, 3)
+        self.full_cubic = size <= (_MOST_FOR_A_FULL_CUBIC if determined else _ALWAYS_A_FULL_CUBIC)
         if self.full_cubic:
             triples = list(itertools.combinations_with_replacement(range(size), 3))
         self._triples = np.array(triples, int).reshape(-1, 3).T
