@@ -140,4 +140,7 @@ def _digest(answer: Any) -> Any:
         return [_digest(getattr(answer, field.name)) for field in attrs.fields(type(answer))]
     if isinstance(answer, Curvature) or hasattr(answer, "tocsr"):
         return Curvature.of(answer).dense().tobytes()
+    if callable(answer):
+        # A function's repr holds its address, which differs from run to run.
+        return type(answer).__name__
     return answer.tobytes() if isinstance(answer, np.ndarray) else repr(answer)
