@@ -43,6 +43,8 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _WIDTH, _HEIGHT, _DPI = 3.4, 2.7, 160
 _FRAME = (0.6, 0.45, 2.65, 1.85)
 _MOST_PANELS = 24
+_MOST_DIGITS = 4
+"""Longer labels run into each other at three ticks a decade."""
 
 
 class Panel(NamedTuple):
@@ -86,9 +88,12 @@ def logarithmic(axis: Axis, low: float, high: float) -> None:
     ticks = [10.0**exponent for exponent in range(first, last + 1, (last - first) // 7 + 1 or 1)]
     labels = list(map(power, ticks))
     if high / low < 100:
-        between = (unit * 10.0**exponent for exponent in range(first - 1, last + 1) for unit in (1, 2, 5))
-        ticks = [tick for tick in between if low <= tick <= high]
+        between = ((unit, 10.0**exponent) for exponent in range(first - 1, last + 1) for unit in (1, 2, 5))
+        shown = [(unit, decade) for unit, decade in between if low <= unit * decade <= high]
+        ticks = [unit * decade for unit, decade in shown]
         labels = [f"{tick:g}" for tick in ticks]
+        if any(len(label) > _MOST_DIGITS for label in labels):
+            labels = [f"{unit}\N{MIDDLE DOT}" * (unit > 1) + power(decade) for unit, decade in shown]
     mark(axis, ticks, labels)
 
 

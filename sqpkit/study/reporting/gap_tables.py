@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 LEGEND = {
     "gap": "gap: the true objective less the optimum, with violations charged; the median over problems.",
     "ratio": "ratio: the gap over the statistical floor; the median over the problems that have one.",
+    "floor": "floor: the least mean gap that any method can have with so many samples, as they grow.",
     "worst": "worst: the largest of those ratios. Each problem counts by its median over the seeds.",
     "best": "best: the share of problems on which no variant has a smaller gap.",
     "violation": "violation: the largest of any run.",
@@ -72,7 +73,7 @@ def problem_tables(by_problem: DataFrame) -> Iterator[tuple[str, list[Any]]]:
             (name, [(_entry(row), row.gap == own["gap"].min() < math.inf) for row in own.itertuples()])
             for name, own in group.groupby("problem", observed=True)
         ]
-        yield f"Noise {noise}, budget {budget}", body
+        yield f"Added noise {noise}, budget {budget}", body
 
 
 def _entry(row: Any) -> str:

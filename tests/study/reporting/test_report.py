@@ -1,8 +1,11 @@
 import base64
 import csv
 import io
+import math
+import re
 import shutil
 import subprocess
+import unicodedata
 from html.parser import HTMLParser
 
 import numpy as np
@@ -203,3 +206,13 @@ def test_the_setup_gives_batches_as_shares_of_a_budget():
         "Batches of a: 1/10 or 1/30 of the budget (fixed).",
         "Batches of b: 1/50 of the budget.",
     ]
+
+
+@pytest.mark.parametrize("low", [1.9e-5, 0.019, 1.9, 190, 4900, 1.9e5])
+def test_tick_labels_are_short_and_say_where_they_are(low):
+    axes = Figure().add_subplot()
+    canvas.logarithmic(axes.xaxis, low, 99 * low)
+    for tick, label in zip(axes.get_xticks(), axes.get_xticklabels(), strict=True):
+        text = unicodedata.normalize("NFKC", re.sub("10(?=[⁻⁰¹²³⁴-⁹])", "1e", label.get_text()))
+        assert math.prod(map(float, text.replace("\N{MINUS SIGN}", "-").split("·"))) == pytest.approx(tick)
+        assert len(label.get_text().replace("·", "").replace("⁻", "")) <= 4
