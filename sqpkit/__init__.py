@@ -1,4 +1,4 @@
-"""Stochastic SQP: minimise an objective that can only be sampled, under exact constraints.
+"""Stochastic SQP: minimise an objective that can only be sampled, under exact or sampled constraints.
 
 To write a component see `sqpkit.plugin`; to compare methods, `sqpkit.study` and `sqpkit.testing`.
 """
@@ -24,10 +24,12 @@ from sqpkit.problem.adapters import from_jax, from_torch
 from sqpkit.problem.objective.forms import Expectation, FiniteSum
 from sqpkit.problem.objective.synthetic_noise import Irreducible
 from sqpkit.problem.problem import Problem
+from sqpkit.problem.sampled.forms import ChanceConstraint, SampledConstraint
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ChanceConstraint",
     "ConfigError",
     "Expectation",
     "FiniteSum",
@@ -40,6 +42,7 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Result",
+    "SampledConstraint",
     "SqpkitError",
     "Status",
     "Variant",

@@ -4,6 +4,7 @@ from sqpkit.assembly.catalog import Baseline, Claim, NoiseLaw, ProblemSet
 from sqpkit.assembly.hooks import discover, hookimpl
 from sqpkit.engine.choices import Demand, Estimator, SampleSize, SubproblemSolver
 from sqpkit.engine.component import Component, Limits, Run, choice, option
+from sqpkit.engine.constraint_check import ConstraintCheck
 from sqpkit.engine.contracts import (
     AcceptanceTest,
     HessianStrategy,
@@ -25,6 +26,9 @@ from sqpkit.problem.constraints.finite_differences import directional_pair, sten
 from sqpkit.problem.objective.batch import Batch
 from sqpkit.problem.objective.sampler import Draws, Sampler
 from sqpkit.problem.points.point import Point
+from sqpkit.problem.sampled.rows import ConstraintEstimate
+from sqpkit.problem.sampled.sampler import ConstraintSampler
+from sqpkit.problem.sampled.source import SampleSource
 
 __all__ = [
     "AcceptanceTest",
@@ -35,6 +39,9 @@ __all__ = [
     "BudgetSpent",
     "Claim",
     "Component",
+    "ConstraintCheck",
+    "ConstraintEstimate",
+    "ConstraintSampler",
     "Curvature",
     "Demand",
     "Draws",
@@ -52,6 +59,7 @@ __all__ = [
     "RadiusPolicy",
     "Run",
     "SampleSize",
+    "SampleSource",
     "Sampler",
     "State",
     "Step",

@@ -22,6 +22,8 @@ CALLED_BY_USERS = (
     sqpkit.Problem,
     sqpkit.Expectation,
     sqpkit.FiniteSum,
+    sqpkit.SampledConstraint,
+    sqpkit.ChanceConstraint,
     sqpkit.Irreducible,
     sqpkit.study.Study,
 )

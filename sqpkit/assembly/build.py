@@ -15,6 +15,7 @@ from sqpkit.engine.result import Result
 from sqpkit.problem.objective.sampler import Sampler
 from sqpkit.problem.objective.source import Hire, Tally
 from sqpkit.problem.problem import Problem
+from sqpkit.problem.sampled.sampler import ConstraintSampler, SampledFunctions
 
 _TOL = 1e-3
 
@@ -36,12 +37,15 @@ def assemble(
     source = problem.objective.source(problem.dimension, tally)
     if hire is not None:
         source.spread(hire)
+    rows = problem.sampled
+    functions = SampledFunctions(rows, problem.objective, tally, hire) if rows else None
     oracle = CheckedOracle(parts["oracle"][0])
     same_oracle = earlier and earlier.variant.get("oracle", {}).get("name") == name_of(parts["oracle"][0])
     memory = earlier.memory if earlier and same_oracle else {}
     outers = [outer for part in parts.values() for outer in part]
     for outer, stream in zip(outers, seed.spawn(len(outers)), strict=True):
         rng = np.random.default_rng(stream)
+        sampler = Sampler(source, rng)
         run = Run(
             dimension=problem.dimension,
             tol=_TOL if tol is None else tol,
@@ -51,7 +55,8 @@ def assemble(
             features=features,
             needs=needed,
             rng=rng,
-            sampler=Sampler(source, rng),
+            sampler=sampler,
+            constraint_sampler=ConstraintSampler(functions, sampler, rng) if functions else None,
             oracle=oracle,
             rtol=rtol,
             memory=memory,
@@ -63,4 +68,5 @@ def assemble(
             )
             component.start()
     stopping = parts.pop("stopping")
-    return Method(**{slot: part[0] for slot, part in parts.items()}, stopping=stopping, tally=tally)
+    singles = {slot: part[0] for slot, part in parts.items()}
+    return Method(**singles, stopping=stopping, tally=tally, sampled=problem.sampled)

@@ -37,6 +37,11 @@ def check_parts(parts: Parts) -> None:
 def check_problem(parts: Parts, traits: Collection[str]) -> frozenset[str]:
     """Refuse components that do not fit this problem; return all that is given."""
     given = features(parts, traits)
+    if "sampled-constraints" in traits and "oracle:sampled-constraints" not in given:
+        raise ConfigError(
+            f"the problem has sampled constraints, which oracle {name_of(parts['oracle'][0])!r} cannot "
+            "estimate. Use the method 'auto'." + _alternatives("oracle", "sampled-constraints", traits)
+        )
     if "inequalities" in traits and "step:inequalities" not in given:
         raise ConfigError(
             f"the problem has bounds or inequalities, which step {name_of(parts['step'][0])!r} cannot handle."
@@ -68,6 +73,8 @@ def unmet(parts: Parts, traits: Collection[str]) -> list[tuple[str, str]]:
     wanted = [(slot, need) for slot, part in parts.items() for need in sorted(needs({slot: part}))]
     if "inequalities" in traits:
         wanted.append(("problem", "step:inequalities"))
+    if "sampled-constraints" in traits:
+        wanted.append(("problem", "oracle:sampled-constraints"))
     given = features(parts, traits)
     return [(slot, need) for slot, need in wanted if need not in given]
 
@@ -101,7 +108,7 @@ def _advice(parts: Parts, need: str, traits: Collection[str]) -> str:
     if need in _ADVICE:
         return f" {_ADVICE[need]}"
     if slot == "problem":
-        known = {*_ANY_PROBLEM, "inequalities"}
+        known = {*_ANY_PROBLEM, "inequalities", "sampled-constraints"}
         return "" if feature in known else f" Note: {unknown('feature of a problem', feature, known)}"
     if need in features(parts, {*traits, "hessian"}):
         return " Give the objective's hess or hessp, or choose a Hessian strategy that needs neither."

@@ -58,12 +58,14 @@ def with_noise(
     scale: float = 0.01,
     irreducible: Irreducible | None = None,
     paired: bool = False,
+    constraints: bool = False,
 ) -> Problem:
     """An exact problem with noise on every entry of each sample of its value, gradient and Hessian.
 
     ``law`` is a noise law's name or table, or a frozen SciPy distribution. ``irreducible`` adds errors with
     one random sign an estimate. With ``paired`` the noise is a function of a sample, as in an `Expectation`;
-    otherwise every evaluation has its own. The exact problem stays behind `Problem.truth`.
+    otherwise every evaluation has its own. With ``constraints``, all but the bounds become sampled, with
+    independent noise on their values and Jacobians. The exact problem stays behind `Problem.truth`.
     """
     if not isinstance(problem, Problem):
         raise ProblemError(
@@ -82,7 +84,8 @@ def with_noise(
             "paired noise is a function of the sample alone, so it can be neither irreducible nor of a law "
             "whose scale varies with x; drop one of the two"
         )
-    return problem.noisy(chosen, scale, irreducible, paired=paired)
+    noisy = problem.noisy(chosen, scale, irreducible, paired=paired)
+    return noisy.with_noisy_constraints(chosen, scale) if coerce(constraints, bool, "constraints") else noisy
 
 
 def _tried(law: NoiseLaw) -> NoiseLaw:

@@ -55,11 +55,12 @@ def minimize(
     progress: bool | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Minimise an objective that may be noisy, under exact constraints.
+    """Minimise an objective that may be noisy, under exact or sampled constraints.
 
     ``fun`` is an `Expectation`, a `FiniteSum`, or a plain callable of which one call is one sample.
     ``args``, ``jac``, ``hess``, ``hessp``, ``bounds``, ``constraints`` and ``options`` are as in
-    ``scipy.optimize.minimize``; missing derivatives are differenced. See `solve` for the rest.
+    ``scipy.optimize.minimize``; missing derivatives are differenced. ``constraints`` also takes
+    `SampledConstraint` and `ChanceConstraint`. See `solve` for the rest.
     """
     problem = Problem(
         fun, x0, args=args, jac=jac, hess=hess, hessp=hessp, bounds=bounds, constraints=constraints

@@ -17,6 +17,7 @@ from sqpkit.problem.constraints.bounds import Box
 from sqpkit.problem.objective.sampler import Sampler
 from sqpkit.problem.objective.synthetic_noise import Irreducible
 from sqpkit.problem.points.point import Point
+from sqpkit.problem.sampled.sampler import ConstraintSampler
 from sqpkit.problem.truth import Truth
 
 
@@ -68,6 +69,8 @@ class Run:
     """Whether `tol` is the caller's own, and not the default."""
     memory: Mapping[str, Array] = attrs.Factory(dict)
     """What this oracle's `Oracle.remember` gave in the run that is being resumed; otherwise empty."""
+    constraint_sampler: ConstraintSampler | None = None
+    """Samples of the sampled constraints, drawn from `rng`; None if all constraints are exact."""
 
 
 class Component:
@@ -78,7 +81,8 @@ class Component:
 
     ``gives`` lists features such as "trust-region". ``needs`` lists features of other parts as
     "part:feature", where part is a hook point or "problem". A problem may give "gradient", "hessian",
-    "paired", "finite", "dense", "truth" and "inequalities". A need that is not met fails at assembly. Both
+    "paired", "finite", "dense", "truth", "inequalities" and "sampled-constraints".
+    A need that is not met fails at assembly. Both
     may be properties that depend on the options. A promise that depends on the problem names
     the trait, as in "global if dense".
     """

@@ -3,6 +3,9 @@
     radius.before_step, step.compute, acceptance.test (and once more if step.correct offers a correction),
     radius.after_step, then at the new iterate oracle.gradient, hessian.update and stopping.check.
 
+With sampled constraints, oracle.constraint_difference precedes each acceptance.test, and oracle.constraints
+each oracle.gradient.
+
 No method may change an array it is given, or keep state outside its own component.
 """
 
@@ -20,6 +23,7 @@ from sqpkit.linalg.arrays import Array, Matrix
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.objective.synthetic_noise import Irreducible
 from sqpkit.problem.points.point import Point
+from sqpkit.problem.sampled.rows import ConstraintEstimate
 
 
 class Oracle(Component, ABC):
@@ -28,6 +32,8 @@ class Oracle(Component, ABC):
     Draw samples from ``self.run.sampler``, which counts them. Only `gradient` and `difference` are required.
     Give "error" if the estimates carry a standard error, and "tangential" if they are those of f at the
     nearest feasible point, so that they say nothing of f across the equalities.
+
+    Give "sampled-constraints" if it implements `constraints`; a problem that has any is refused otherwise.
     """
 
     @abstractmethod
@@ -66,6 +72,24 @@ class Oracle(Component, ABC):
         """
         size = max(1, state.gradient.samples)
         return Estimate(float(self.run.sampler.values(state.x).mean(size)), samples=size)
+
+    def constraints(self, state: State) -> ConstraintEstimate:
+        """The sampled rows at ``state.x``, from ``self.run.constraint_sampler``. Called before `gradient`.
+
+        The engine rebuilds ``state.point`` on their linear model, with the limits moved in by the margins.
+        """
+        raise PluginError(
+            f"oracle {name_of(self)!r} gives 'sampled-constraints', but has no method constraints"
+        )
+
+    def constraint_difference(self, state: State, trial: Point) -> Array:
+        """The change of the sampled rows from ``state.x`` to ``trial.x``, shape (m,). Called for each trial.
+
+        By default: the mean over as many samples as the gradient took, common to both points if possible.
+        """
+        assert self.run.constraint_sampler is not None
+        before, after = self.run.constraint_sampler.values([state.x, trial.x], max(1, state.gradient.samples))
+        return after[0] - before[0]
 
     def remember(self, state: State) -> Mapping[str, Array]:
         """What a run that resumes from ``state.x`` should find in ``self.run.memory``. Called at the end."""

@@ -11,6 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from sqpkit.engine.constraint_check import complete
 from sqpkit.engine.errorbars.gathering import error_bars
 from sqpkit.engine.errorbars.trail import Trail
 from sqpkit.engine.history import Iterate
@@ -153,6 +154,8 @@ class Driver:
             note = "This is no success: the stopping rule's Ending has no kkt_bound within tol."
             ending = attrs.evolve(ending, message=f"{ending.message} {note}")
         result = self._result(state, ending)
+        if self._method.sampled is not None:
+            complete(result, state, self._method.sampled)
         try:
             for observer in self._observers.end:
                 observer(result)

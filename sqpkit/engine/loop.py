@@ -29,7 +29,7 @@ def _judge(method: Method, state: State, step: Step) -> tuple[Point | None, Verd
     """The trial point and the verdict on it. A point that cannot be evaluated is rejected."""
     state.failure = None
     try:
-        trial = state.point.move(step.vector if step.correction is None else step.vector + step.correction)
+        trial = method.trial(state, step)
         return trial, method.checked_verdict(method.acceptance.test(state, step, trial))
     except NonFinite as error:
         state.failure = str(error)

@@ -25,6 +25,7 @@ from sqpkit.linalg.arrays import all_finite, is_sparse
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.objective.source import Tally
 from sqpkit.problem.points.point import Point
+from sqpkit.problem.sampled.rows import ConstraintEstimate, SampledRows
 
 _NUMBERS = (float, int, np.number)
 
@@ -40,10 +41,16 @@ class Method:
     radius: RadiusPolicy
     stopping: Sequence[StoppingRule]
     tally: Tally
+    sampled: SampledRows | None = None
 
     def assess(self, state: State) -> None:
-        """Estimate the gradient and the curvature at the current point."""
+        """Estimate any sampled constraints, the gradient and the curvature at the current point."""
         shape = state.point.x.shape
+        if self.sampled is not None:
+            rows = self.oracle.constraints(state)
+            _check_rows(self.oracle, rows, (len(self.sampled.lower), *shape))
+            state.point = self.sampled.refreshed(state.point, rows)
+            state.radius = self.checked_radius(min(state.radius, rows.reach))
         gradient = self.oracle.gradient(state)
         _check_estimate(self.oracle, "gradient", gradient)
         _check_array("oracle", self.oracle, "gradient", gradient.value, shape)
@@ -51,6 +58,15 @@ class Method:
         model = self.hessian.update(state)
         _check_matrix("hessian", self.hessian, "matrix", model)
         state.set_curvature(Curvature.of(model))
+
+    def trial(self, state: State, step: Step) -> Point:
+        """The point that a step leads to. Sampled constraints are measured there, in place of their model."""
+        trial = state.point.move(step.vector if step.correction is None else step.vector + step.correction)
+        if self.sampled is None:
+            return trial
+        change, before = self.oracle.constraint_difference(state, trial), ConstraintEstimate.at(state.point)
+        _check_array("oracle", self.oracle, "constraint difference", change, before.value.shape)
+        return self.sampled.measured(trial, before.value + change)
 
     def ending(self, state: State) -> Ending | None:
         """The first stopping rule's decision to stop."""
@@ -135,6 +151,14 @@ def _check_estimate(oracle: Oracle, what: str, estimate: Estimate) -> None:
     if not isinstance(estimate.error, _NUMBERS) and (estimate.error is None or np.ndim(estimate.error)):
         expected = f"one number as its {what}'s error: the root of the summed variances, or NaN"
         raise _wrong_type("oracle", oracle, estimate.error, expected)
+
+
+def _check_rows(oracle: Oracle, rows: ConstraintEstimate, shape: tuple[int, ...]) -> None:
+    if type(rows) is not ConstraintEstimate:
+        raise _wrong_type("oracle", oracle, rows, "a ConstraintEstimate")
+    _check_array("oracle", oracle, "constraint jacobian", rows.jacobian, shape)
+    for name in ("value", "error", "margin"):
+        _check_array("oracle", oracle, f"constraint {name}", getattr(rows, name), shape[:1])
 
 
 def _check_number(slot: str, component: Component, what: str, number: Any) -> None:

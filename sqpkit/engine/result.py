@@ -76,6 +76,12 @@ class Result(Mapping[str, Any]):
         default=attrs.Factory(lambda self: {"tol": self.tol}, takes_self=True)
     )
     """Those of ``tol`` and ``rtol`` that the caller gave, as keywords that repeat or continue the run."""
+    constr: Array = attrs.Factory(lambda: np.zeros(0))
+    """If some constraints are sampled: each row's value at ``x``, and a chance constraint's probability."""
+    constr_error: Array = attrs.Factory(lambda: np.zeros(0))
+    """Their standard errors; zero for an exact row."""
+    feasible: bool | None = None
+    """If some constraints are sampled: whether all are shown to hold at ``x``, at the stated confidence."""
     memory: dict[str, Array] = attrs.Factory(dict)
     """What the oracle had learnt, for a run that resumes this one."""
     error: Exception | None = None
@@ -125,6 +131,7 @@ class Result(Mapping[str, Any]):
             "fun_error": not self.fun_error > 0,
             "bound_multipliers": not self.bound_multipliers.any(),
             "gap_bound": not math.isfinite(self.gap_bound),
+            **dict.fromkeys(("constr", "constr_error", "feasible"), self.feasible is None),
         }
         keys = (key for key in dict.fromkeys([*_LEADING, *fields]) if key not in _NOT_PRINTED)
         return "\n".join(_line(key, fields[key]) for key in keys if not hidden.get(key))

@@ -35,7 +35,8 @@ _READERS: dict[str, Any] = {
     "history": lambda columns: {name: np.array(columns[name], dtype=kind) for name, kind in COLUMNS.items()},
 }
 _SINCE_VERSION_2: dict[str, Any] = {
-    "jac": _floats,
+    **dict.fromkeys(("jac", "constr", "constr_error"), _floats),
+    "feasible": lambda known: None if known is None else bool(known),
     **dict.fromkeys(("maxcv", "fun_error", "gap_bound"), float),
     "tolerances": lambda given: {name: float(given[name]) for name in ("tol", "rtol") if name in given},
     "memory": lambda arrays: {name: _floats(entries) for name, entries in dict(arrays).items()},

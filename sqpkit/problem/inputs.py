@@ -25,6 +25,8 @@ _CALLERS = {
         "objective.containers",
         "objective.expectation",
         "objective.finite_sum",
+        "sampled.functions",
+        "sampled.sampler",
     )
 }
 """The modules that call users' functions."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -22,6 +23,9 @@ from sqpkit.problem.objective.synthetic_noise import Irreducible, Law, Synthetic
 from sqpkit.problem.points.interior_point import InteriorPoint
 from sqpkit.problem.points.point import Point
 from sqpkit.problem.points.slacks_and_barrier import Layout
+from sqpkit.problem.sampled.forms import NoisyBlock, SampledBlock
+from sqpkit.problem.sampled.rows import SampledRows, locate
+from sqpkit.problem.sampled.truth import true_constraints
 from sqpkit.problem.truth import Truth
 
 _LARGEST_DENSE = 300
@@ -33,7 +37,8 @@ class Problem:
 
     Beyond `minimize`'s arguments: ``name`` labels it in studies; ``irreducible`` declares errors that
     sampling cannot remove; ``exact`` is a Problem whose objective is this one's without noise, for scoring
-    only; ``linear_algebra`` forces the "dense" or the "sparse" (large-scale) path, otherwise chosen by size.
+    only, and if some constraints are sampled it states all of them exactly; ``linear_algebra``
+    forces the "dense" or the "sparse" (large-scale) path, otherwise chosen by size.
     """
 
     def __init__(
@@ -72,6 +77,13 @@ class Problem:
             )
         own = None if isinstance(self.objective, Expectation) else self.objective
         self.exact_objective: Objective | None = own if exact is None else exact.exact_objective
+        some_sampled = any(isinstance(block, SampledBlock) for block in self.constraints.blocks)
+        self.sampled = SampledRows(self.constraints, self.bounds) if some_sampled else None
+        """The constraints that can only be sampled, if there are any."""
+        self._true_constraints: Constraints | None = self.constraints
+        if some_sampled:
+            stated = None if exact is None else exact.constraints
+            self._true_constraints = true_constraints(self.constraints, stated, self.bounds)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name or 'without a name'}: d={self.dimension}, m={self.constraints.size}>"
@@ -82,10 +94,13 @@ class Problem:
         present = {
             "dense": not self.constraints.large,
             "jacobian": not any(block.differenced for block in self.constraints.blocks),
-            "truth": self.exact_objective is not None,
+            "truth": self.exact_objective is not None and self._true_constraints is not None,
+            "sampled-constraints": self.sampled is not None,
             "inequalities": self._layout is not None,
         }
-        return self.objective.traits | {trait for trait, holds in present.items() if holds}
+        # Default budgets go by what a sample costs, and so by the least convenient function.
+        lost = {"paired", "finite"} - self.sampled.traits if self.sampled else set()
+        return self.objective.traits - lost | {trait for trait, holds in present.items() if holds}
 
     def sampler(self, rng: np.random.Generator | int | None = None) -> Sampler:
         """A sampler of the objective, outside any run."""
@@ -98,7 +113,15 @@ class Problem:
                 f"{self!r} has no true values. Pass its exact form: "
                 "sqpkit.Problem(..., exact=sqpkit.Problem(...))"
             )
-        return Truth(self.exact_objective, self.bounds, self.point, self.constraints.large)
+        if (rows := self._true_constraints) is None:
+            raise ProblemError(
+                f"{self!r} has no true values of its sampled constraints. State all its constraints, in the "
+                "same order, in the exact form: exact=sqpkit.Problem(..., constraints=...)"
+            )
+        if self.sampled is None:
+            return Truth(self.exact_objective, self.bounds, self.point, rows)
+        place = functools.partial(locate, rows, self.bounds)
+        return Truth(self.exact_objective, self.bounds, place, rows, self.sampled.positions)
 
     def start(self, earlier: Array | None = None) -> Point:
         """The first iterate: ``x0`` moved inside the bounds, or the end of an earlier run."""
@@ -108,6 +131,8 @@ class Problem:
 
     def point(self, x: Array, *, warm: bool = True) -> Point:
         """The point at ``x``, which is within the bounds, in this problem's working coordinates."""
+        if self.sampled is not None:
+            return self.sampled.start(x)
         if self._layout is None:
             return Point(self.constraints, x.copy())
         return InteriorPoint(self._layout, x.copy(), warm=warm)
@@ -125,6 +150,18 @@ class Problem:
         else:
             noisy.objective = Synthetic(self.exact_objective, law, scale, irreducible)
         noisy.irreducible = irreducible
+        return noisy
+
+    def with_noisy_constraints(self, law: Law, scale: float) -> Problem:
+        """A copy in which every constraint but the bounds is sampled, with noise of this law."""
+        if self.sampled is not None:
+            raise ProblemError(
+                f"noise can only be added to exact constraints, and some of {self!r} are sampled"
+            )
+        noisy = copy.copy(self)
+        if blocks := [NoisyBlock(block, law, scale) for block in self.constraints.blocks]:
+            noisy.constraints = Constraints.of(blocks, large=self.constraints.large)
+            noisy.sampled = SampledRows(noisy.constraints, self.bounds)
         return noisy
 
 

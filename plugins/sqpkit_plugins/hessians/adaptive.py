@@ -7,6 +7,7 @@ import attrs
 from sqpkit.plugin import Curvature, HessianStrategy, State, option
 from sqpkit_plugins.hessians.from_gradients import FromGradients
 from sqpkit_plugins.hessians.from_values import FromValues
+from sqpkit_plugins.hessians.joint import JointHessian
 
 
 @attrs.define
@@ -24,11 +25,14 @@ class Adaptive(HessianStrategy):
     memory: int = option(30, "How many steps the quasi-Newton model learns from.", at_least=1)
 
     def start(self) -> None:
-        self._chosen = (FromGradients if "problem:gradient" in self.run.features else FromValues)(
-            self.relative_error, self.most_differenced, self.memory
-        )
+        self._chosen: HessianStrategy
+        if "problem:sampled-constraints" in self.run.features:
+            self._chosen = JointHessian(self.memory)
+        else:
+            kind = FromGradients if "problem:gradient" in self.run.features else FromValues
+            self._chosen = kind(self.relative_error, self.most_differenced, self.memory)
         self._chosen.run = self.run
         self._chosen.start()
 
     def update(self, state: State) -> Curvature:
-        return self._chosen.update(state)
+        return Curvature.of(self._chosen.update(state))

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import attrs
 
-from sqpkit.plugin import Array, Estimate, Estimator, Oracle, Point, State, choice, option
+from sqpkit.plugin import Array, ConstraintEstimate, Estimate, Estimator, Oracle, Point, State, choice, option
 from sqpkit_plugins.oracles.carried import Targets
 from sqpkit_plugins.oracles.estimators.mean import Mean
 from sqpkit_plugins.oracles.floor import warn_under_floor
 from sqpkit_plugins.oracles.from_gradients import FromGradients
 from sqpkit_plugins.oracles.from_values import FromValues
+from sqpkit_plugins.oracles.joint import JointOracle
 
 
 @attrs.define
@@ -22,7 +23,7 @@ class Adaptive(Oracle):
     """
 
     name = "adaptive"
-    gives = ("error", "scalable", "hessian if dense", "hessian if hessian")
+    gives = ("error", "scalable", "sampled-constraints", "hessian if dense", "hessian if hessian")
 
     relative_error: float = option(
         0.5, "Batches grow while the gradient's error is over this share of the residual.", above=0, below=1
@@ -38,11 +39,17 @@ class Adaptive(Oracle):
     estimator: Estimator = choice("estimator", "mean", "Turns a batch of gradients into an estimate.")
     trim: bool = option(True, "Trim the mean in entries whose tails are both heavy, and alike.")
 
+    def provides(self, traits: Collection[str]) -> Collection[str]:
+        """A point in other units cannot hold a model of sampled constraints."""
+        return set(super().provides(traits)) - ({"scalable"} if "sampled-constraints" in traits else set())
+
     def start(self) -> None:
         warn_under_floor(self)
         self._chosen: Oracle
         targets = Targets(self.relative_error, self.final_error, self.least, self.most)
-        if "problem:gradient" in self.run.features:
+        if "problem:sampled-constraints" in self.run.features:
+            self._chosen = JointOracle(self.relative_error, self.least, self.most)
+        elif "problem:gradient" in self.run.features:
             estimator = None if type(self.estimator) is Mean else self.estimator
             self._chosen = FromGradients(targets, estimator, trim=self.trim)
         else:
@@ -55,6 +62,12 @@ class Adaptive(Oracle):
 
     def difference(self, state: State, trial: Point) -> Estimate:
         return self._chosen.difference(state, trial)
+
+    def constraints(self, state: State) -> ConstraintEstimate:
+        return self._chosen.constraints(state)
+
+    def constraint_difference(self, state: State, trial: Point) -> Array:
+        return self._chosen.constraint_difference(state, trial)
 
     def hessian(self, state: State, size: int | None = None) -> Estimate:
         return self._chosen.hessian(state, size)

@@ -59,6 +59,15 @@ class ByrdOmojokun(Composite):
         self._bend(point, step, lambda trial: second_order_correction(point, step, trial))
         return step
 
+    def correct(self, state: State, step: Step, trial: Point) -> Step | None:
+        """Sampled constraints are modelled as linear, so their curvature shows only at the trial point."""
+        if "problem:sampled-constraints" not in self.run.features:
+            return None
+        correction = second_order_correction(state.point, step, trial)
+        if not 1e-3 * norm(step.vector) < norm(correction) <= 0.5 * norm(step.vector):
+            return None
+        return attrs.evolve(step, correction=correction + (0 if step.correction is None else step.correction))
+
     def _at_saddle(self, state: State) -> bool:
         # On the large-scale path an eigenvector is dear, so it is sought only where the run would stop.
         return state.kkt <= state.target and state.tangent.lowest[0] < 0

@@ -21,6 +21,7 @@ from sqpkit_plugins.stopping.confidence import Noise, bound_of_fit, noise_of, up
 from sqpkit_plugins.stopping.criteria import Criterion, Gap, Residual
 from sqpkit_plugins.stopping.demands import Demand, Demands
 from sqpkit_plugins.stopping.gap import rounding
+from sqpkit_plugins.stopping.sampled.certificate import SampledCertificate
 
 _LIKELY = 0.35
 """The true residual to plan for, as a share of tol, when the estimate says little."""
@@ -51,6 +52,11 @@ class Certified(StoppingRule):
     unit_free: bool = option(False, "With neither tol nor rtol given, the gap must be small too.")
 
     def start(self) -> None:
+        self._sampled = None
+        if "problem:sampled-constraints" in self.run.features:
+            options = self.confidence, self.least, self.effort
+            self._sampled = SampledCertificate(self.run, *options, all_rows=self.all_rows)
+            return
         self._test = SequentialTest(self.run, self.confidence, self.least, all_rows=self.all_rows)
         self._estimator = self._test.estimator
         self._demands = Demands(self.run, self._estimator, unit_free=self.unit_free)
@@ -60,6 +66,8 @@ class Certified(StoppingRule):
         self._refuted: Array | None = None
 
     def check(self, state: State) -> Ending | None:
+        if self._sampled:
+            return self._sampled.check(state)
         self._demands.goal.observe(state)
         state.handover.samples_needed = self._samples_needed(state)
         if (ending := self._examine(state)) is None and state.handover.exhausted is not None:
@@ -68,6 +76,8 @@ class Certified(StoppingRule):
 
     def conclude(self, state: State, ending: Ending) -> Ending:
         """Bound the residual and the gap at the point returned, and say what the tolerance would cost."""
+        if self._sampled:
+            return self._sampled.conclude(state, ending)
         demands = self._demands
         if state.record(LatestModel).in_use:
             ending = attrs.evolve(ending, gradient=self._estimator.completed(state, state.gradient.value))

@@ -9,7 +9,7 @@ import numpy as np
 
 from sqpkit.problem.adapters.constraint import Differentiated
 from sqpkit.problem.adapters.libraries import Function, Library, as_numpy
-from sqpkit.problem.adapters.objective import batch_functions
+from sqpkit.problem.adapters.objective import batch_functions, row_functions
 from sqpkit.problem.inputs import check_callable
 from sqpkit.problem.objective.containers import each
 from sqpkit.problem.objective.forms import Expectation, FiniteSum
@@ -19,6 +19,7 @@ class Adapter:
     """Makes objectives and constraints, with all their derivatives, from the functions of one library.
 
     They run in float64 whatever the library's settings, which stay as they are. ``x`` is a flat vector.
+    In a `SampledConstraint` or a `ChanceConstraint`, the result for one sample may be a vector.
     """
 
     def __init__(self, library: Library) -> None:
@@ -29,12 +30,16 @@ class Adapter:
     ) -> Expectation:
         """The mean of ``loss(x, sample)``, a scalar for one sample. ``sampler(rng, n)`` draws n of them."""
         check_callable(loss, "loss")
-        return Expectation(*batch_functions(self._library, loss), sampler=sampler)
+        form = Expectation(*batch_functions(self._library, loss), sampler=sampler)
+        form.row_functions = row_functions(self._library, loss)
+        return form
 
     def finite_sum(self, loss: Function, *, data: Any) -> FiniteSum:
         """The mean of ``loss(x, row)``, a scalar for one row of ``data``: an array or a tuple of arrays."""
         check_callable(loss, "loss")
-        return FiniteSum(*batch_functions(self._library, loss), data=each(data, as_numpy))
+        form = FiniteSum(*batch_functions(self._library, loss), data=each(data, as_numpy))
+        form.row_functions = row_functions(self._library, loss)
+        return form
 
     def constraint(self, fun: Function, lb: Any = 0.0, ub: Any = 0.0, *, sparsity: Any = None) -> Any:
         """The SciPy ``NonlinearConstraint`` for ``lb <= fun(x) <= ub``; by default, ``fun(x) == 0``.

@@ -43,9 +43,25 @@ def batch_functions(library: Library, loss: Function) -> tuple[Function, Functio
     )
 
 
-def _checked(value: Function, gradient: Function) -> Function:
+def row_functions(library: Library, fun: Function) -> tuple[Function, Function]:
+    """Values of shape (n, m) and gradients of shape (n, m, d), for a constraint of m rows."""
+    transforms = library.transforms
+
+    def one(x: Any, sample: Any, args: tuple[Any, ...]) -> Any:
+        output = library.as_array(fun(x, sample, *args))
+        check_precision(output, "the constraint")
+        return output.reshape(-1)
+
+    value, gradient = (
+        _per_sample(library, transforms.vmap(function, (None, 0, None)))
+        for function in (one, transforms.jacrev(one))
+    )
+    return value, _checked(value, gradient, "the constraint")
+
+
+def _checked(value: Function, gradient: Function, what: str = "the loss") -> Function:
     """A loss with a detached graph would pass for solved at the start."""
-    graph = GraphCheck("the loss")
+    graph = GraphCheck(what)
 
     def call(x: Array, *rest: Any) -> Array:
         gradients = gradient(x, *rest)
@@ -54,7 +70,7 @@ def _checked(value: Function, gradient: Function) -> Function:
             graph.test(
                 x,
                 gradients.reshape(1, -1),
-                lambda point: value(point, *rest).sum(keepdims=True),
+                lambda point: value(point, *rest).ravel().sum(keepdims=True),
                 lambda point: gradient(point, *rest).reshape(1, -1),
             )
         return gradients

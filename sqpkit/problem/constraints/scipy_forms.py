@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import inspect
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,6 +27,32 @@ from sqpkit.problem.inputs import (
 
 _FEW = 20
 _KEYS = ("type", "fun", "jac", "hess", "args")
+_REPEATS = 2
+_NOISE = 1e-6
+"""Calls that differ by more than this share of max(1, value) are noisy; less may be a solver's error."""
+
+
+class Block(Protocol):
+    """The rows of one constraint."""
+
+    label: str
+    size: int
+    lower: Array
+    upper: Array
+    accuracy: float
+    differenced: bool
+
+    def values(self, x: Array) -> Array: ...
+    def jacobian(self, x: Array) -> Matrix: ...
+    def curvature(self, x: Array, weights: Array, large: bool) -> Curvature | None: ...
+
+
+class Unparsed(ABC):
+    """A form of constraint that SciPy does not have."""
+
+    @abstractmethod
+    def block(self, label: str, start: Array) -> Block:
+        """Its rows in a problem with this start."""
 
 
 class LinearBlock:
@@ -67,7 +94,7 @@ class NonlinearBlock:
         ]
         first = self._fun(start.copy(), *self._args)
         self.size = as_floats(first, self._names[0]).size
-        as_shape(first, (self.size,), f"at the start, {self._names[0]}")
+        self._first = as_shape(first, (self.size,), f"at the start, {self._names[0]}")
         self.lower, self.upper = parse_limits(spec["lb"], spec["ub"], self.size, label)
         self._precision = precision_of(first)
         self.differenced, self.has_hessian = self._jac is None, self._hess is not None
@@ -78,6 +105,17 @@ class NonlinearBlock:
         other = copy.copy(self)
         other.units = units
         return other
+
+    def refuse_noise(self, start: Array) -> None:
+        """Raise if repeated calls at ``start`` disagree."""
+        level = max(_NOISE, 16 * self._precision) * np.maximum(1, np.abs(self._first))
+        for _ in range(_REPEATS):
+            if ((change := np.abs(self.values(start) - self._first)) > level).any():
+                raise ProblemError(
+                    f"{self.label} is noisy: two calls at the start differ by {change.max():.2g}. To limit "
+                    "its mean, pass sqpkit.SampledConstraint(fun, lb, ub); to limit how often it is "
+                    "positive, sqpkit.ChanceConstraint(fun, probability)"
+                )
 
     def values(self, x: Array) -> Array:
         return as_shape(self._fun(x.copy(), *self._args), (self.size,), self._names[0])
@@ -120,9 +158,6 @@ class NonlinearBlock:
         return Curvature(np.diag(diagonal)) if separable else whole()
 
 
-Block = LinearBlock | NonlinearBlock
-
-
 def _arguments(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
     """An array is one argument if ``fun`` can take just one. Otherwise it is unpacked, as SciPy does."""
     if isinstance(args, tuple | list):
@@ -149,16 +184,25 @@ def _derivative(given: Any, what: str) -> Callable[..., Any] | None:
 
 
 def parse_blocks(constraints: Any, start: Array, box: Box) -> list[Block]:
-    """Read one constraint or a sequence of them. Each function is called once, to learn its size."""
+    """Read one constraint or a sequence of them. Each function is called, to learn its size and any noise."""
     if constraints is None:
         return []
     single = isinstance(constraints, Mapping | str) or is_sparse(constraints)
     specs = [constraints] if single or not hasattr(constraints, "__iter__") else list(constraints)
     blocks = [_parse(spec, f"constraint {index}", start, box) for index, spec in enumerate(specs)]
+    for block in blocks:
+        if isinstance(block, NonlinearBlock):
+            block.refuse_noise(start)
     return [block for block in blocks if block.size]
 
 
 def _parse(spec: Any, label: str, start: Array, box: Box) -> Block:
+    if isinstance(spec, Unparsed):
+        return spec.block(label, start)
+    if hasattr(spec.get("fun") if isinstance(spec, Mapping) else getattr(spec, "fun", spec), "traits"):
+        raise ProblemError(
+            f"{label} is an Expectation or a FiniteSum; pass it as sqpkit.SampledConstraint(fun, lb, ub)"
+        )
     if isinstance(spec, Mapping):
         for key in spec:
             if key not in _KEYS:
@@ -180,5 +224,5 @@ def _parse(spec: Any, label: str, start: Array, box: Box) -> Block:
         return NonlinearBlock(parts, label, start, box)
     raise ProblemError(
         f"{label} must be a dict such as {{'type': 'eq', 'fun': f}}, a NonlinearConstraint or a "
-        f"LinearConstraint, but got {spec!r:.80}"
+        f"LinearConstraint, or one of sqpkit's sampled kinds, but got {spec!r:.80}"
     )

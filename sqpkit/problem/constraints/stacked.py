@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sqpkit.linalg.curvature import Curvature
 from sqpkit.linalg.geometry import DenseGeometry, Geometry
 from sqpkit.linalg.ldl import Orderings
 from sqpkit.problem.constraints.bounds import Box
-from sqpkit.problem.constraints.scipy_forms import LinearBlock, parse_blocks
+from sqpkit.problem.constraints.scipy_forms import Block, LinearBlock, parse_blocks
 
 _MOST_DIFFERENCED_ENTRIES = 5e7
 
@@ -21,21 +22,31 @@ class Constraints:
     """Rows ``lower <= values(x) <= upper`` in the order given. A row with equal limits is an equality."""
 
     def __init__(self, constraints: Any, start: Array, box: Box) -> None:
-        self.blocks = parse_blocks(constraints, start, box)
-        self.lower = np.concatenate([np.zeros(0), *(block.lower for block in self.blocks)])
-        self.upper = np.concatenate([np.zeros(0), *(block.upper for block in self.blocks)])
-        self.size = len(self.lower)
-        self.linear = all(isinstance(block, LinearBlock) for block in self.blocks)
-        self.large = False
-        """Whether the problem takes the large-scale path, on which nothing is made dense."""
-        self.accuracy = max((block.accuracy for block in self.blocks), default=EPSILON)
-        """The relative error of the Jacobian's entries."""
+        self._stack(parse_blocks(constraints, start, box), large=False)
         for block in self.blocks:
             if block.differenced and block.size * len(start) > _MOST_DIFFERENCED_ENTRIES:
                 raise ProblemError(
                     f"{block.label} has no 'jac', and its {block.size} by {len(start)} Jacobian is too large "
                     "to difference; give a function that returns it as a sparse matrix"
                 )
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block], *, large: bool) -> Self:
+        """These blocks, which are parsed already."""
+        stacked = cls.__new__(cls)
+        cls._stack(stacked, blocks, large=large)
+        return stacked
+
+    def _stack(self, blocks: Sequence[Block], *, large: bool) -> None:
+        self.blocks = list(blocks)
+        self.lower = np.concatenate([np.zeros(0), *(block.lower for block in self.blocks)])
+        self.upper = np.concatenate([np.zeros(0), *(block.upper for block in self.blocks)])
+        self.size = len(self.lower)
+        self.linear = all(isinstance(block, LinearBlock) for block in self.blocks)
+        self.large = large
+        """Whether the problem takes the large-scale path, on which nothing is made dense."""
+        self.accuracy = max((block.accuracy for block in self.blocks), default=EPSILON)
+        """The relative error of the Jacobian's entries."""
 
     def values(self, x: Array) -> Array:
         """The rows' values."""

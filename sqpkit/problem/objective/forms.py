@@ -31,6 +31,12 @@ class Batched(Objective):
         for name in ("grad", "hess", "hessp"):
             check_callable(getattr(self, name), name, optional=True)
         self.args: tuple[Any, ...] = ()
+        self.row_functions: tuple[Function, Function] | None = None
+        """From an adapter: ``value`` and ``grad`` for a sample's result of several entries."""
+
+    def of_rows(self) -> tuple[Function, Function | None]:
+        """The value and the gradient, as a constraint's."""
+        return self.row_functions or (self.value, self.grad)
 
     @property
     def traits(self) -> frozenset[str]:

@@ -19,6 +19,7 @@ from sqpkit.problem.problem import Problem
 from sqpkit.study.planning.settings import as_list, as_table, as_tolerances, blaming, check_size
 
 _LEVELS = {"value": "f", "gradient": "g", "hessian": "h"}
+_FLAGS = ("paired", "constraints")
 
 
 class Noise(NamedTuple):
@@ -30,6 +31,10 @@ class Noise(NamedTuple):
 
     @property
     def paired(self) -> bool:
+        return False
+
+    @property
+    def constraints(self) -> bool:
         return False
 
     @property
@@ -45,14 +50,13 @@ class Noise(NamedTuple):
             "scale": self.scale,
             "irreducible": attrs.asdict(self.irreducible),
         }
-        return config | ({"paired": True} if self.paired else {})
+        return config | {flag: True for flag in _FLAGS if getattr(self, flag)}
 
     def apply(self, problem: Problem) -> Problem:
         if self.law is None:
             return problem
-        return with_noise(
-            problem, self.law, scale=self.scale, irreducible=self.irreducible, paired=self.paired
-        )
+        flags = {flag: getattr(self, flag) for flag in _FLAGS}
+        return with_noise(problem, self.law, scale=self.scale, irreducible=self.irreducible, **flags)
 
 
 class PairedNoise(Noise):
@@ -61,6 +65,30 @@ class PairedNoise(Noise):
     @property
     def paired(self) -> bool:
         return True
+
+
+class ConstraintNoise(Noise):
+    """Noise on the constraints too."""
+
+    @property
+    def constraints(self) -> bool:
+        return True
+
+
+class PairedConstraintNoise(ConstraintNoise):
+    """Paired noise on the objective, and independent noise on the constraints."""
+
+    @property
+    def paired(self) -> bool:
+        return True
+
+
+_KINDS = {
+    (False, False): Noise,
+    (True, False): PairedNoise,
+    (False, True): ConstraintNoise,
+    (True, True): PairedConstraintNoise,
+}
 
 
 class Condition(NamedTuple):
@@ -81,15 +109,15 @@ def read_conditions(settings: Mapping[str, Any]) -> list[Condition]:
     scales = list(dict.fromkeys(settings["scale"]))
     check_size(len(laws) * len(scales) * len(floors))
     conditions: dict[str, Condition] = {}
-    for (law, paired), scale, (floor, tolerances) in itertools.product(laws, scales, floors):
+    for (law, paired, constraints), scale, (floor, tolerances) in itertools.product(laws, scales, floors):
         if law is None:
-            if not any(law for law, _ in laws) and Noise(law, scale, floor).biased:
+            if not any(law for law, *_ in laws) and Noise(law, scale, floor).biased:
                 raise ConfigError("irreducible needs a noise law; for no other noise, set scale = 0")
             condition = Condition("none", "none", Noise(None, 0.0, Irreducible()), settings["tolerances"])
         else:
             words = [_words(law), f"scale {scale:.12g}" * (len(scales) > 1), _floor_words(floor)]
-            label = ", ".join(filter(None, [*words, "paired" * paired]))
-            noise = (PairedNoise if paired else Noise)(law, scale, floor)
+            label = ", ".join(filter(None, [*words, "paired" * paired, "on constraints" * constraints]))
+            noise = _KINDS[paired, constraints](law, scale, floor)
             if paired:
                 # What cannot be paired is refused now, and not by every run.
                 with blaming(f"noise {label!r}"):
@@ -102,13 +130,14 @@ def read_conditions(settings: Mapping[str, Any]) -> list[Condition]:
     return list(conditions.values())
 
 
-def _entry(entry: Any) -> tuple[NoiseLaw | None, bool]:
-    """The law, and whether its table says ``paired``."""
+def _entry(entry: Any) -> tuple[NoiseLaw | None, bool, bool]:
+    """The law, and whether its table says ``paired``, and ``constraints``."""
     if not isinstance(entry, Mapping):
-        return _law(entry), False
-    flags = {key: value for key, value in entry.items() if canonical(key) == "paired"}
-    paired = coerce(match_keys("key:", flags, ["paired"]).get("paired", False), bool, "paired")
-    return _law({key: value for key, value in entry.items() if key not in flags}), paired
+        return _law(entry), False, False
+    flags = {key: value for key, value in entry.items() if canonical(key) in _FLAGS}
+    given = match_keys("key:", flags, _FLAGS)
+    paired, constraints = (coerce(given.get(flag, False), bool, flag) for flag in _FLAGS)
+    return _law({key: value for key, value in entry.items() if key not in flags}), paired, constraints
 
 
 def _law(entry: Any) -> NoiseLaw | None:

@@ -99,6 +99,11 @@ class _Scorer:
             return math.inf
         return residual if residual < math.inf else math.inf
 
+    def final_residual(self, x: Array, *, claimed: bool) -> float:
+        """A claimed success that breaks a sampled inequality is false, however small its residual."""
+        residual = self.residual(x)
+        return math.inf if claimed and residual < math.inf and not self._truth.feasible(x) else residual
+
     def see(self, at: Point | Array, iteration: int, samples: int) -> None:
         self.iterations, self.samples = iteration, samples
         if at is self._last and isinstance(at, Point):
@@ -118,7 +123,7 @@ class _Scorer:
         if job.stop == "own":
             return
         waiting = job.tolerances[len(self.hits) :]
-        if residual <= waiting[0]:
+        if residual <= waiting[0] and self._truth.feasible(at):
             measure = max(residual, self._truth.negative_curvature(at)) if self._second_order else residual
             self.hits += [(iteration, samples) for tol in waiting if measure <= tol]
         if len(self.hits) == len(job.tolerances) or residual <= self._enough:
@@ -142,7 +147,7 @@ def run(solver: Variant | Baseline, problem: Problem, job: Job) -> Outcome:
                 )
             else:
                 x, outcome = _run_baseline(solver, problem, job, scorer)
-            outcome = outcome._replace(residual=scorer.residual(x))
+            outcome = outcome._replace(residual=scorer.final_residual(x, claimed=outcome.claimed))
         if scorer.reached is not None:
             message = "The true stopping time is reached."
             outcome = Outcome("reached", message, False, scorer.iterations, scorer.samples, 0, scorer.reached)

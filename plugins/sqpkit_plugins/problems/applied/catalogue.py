@@ -14,6 +14,7 @@ from sqpkit_plugins.problems.applied import (
     operations,
     portfolios,
     robust,
+    sampled_limits,
 )
 from sqpkit_plugins.problems.members import member
 
@@ -45,6 +46,14 @@ _MEMBERS = {
     "control-pumping": _Member(operations.pumping, held_out=True),
     "network-digits": _Member(network.digits, smooth=False),
 }
+_WITH_SAMPLED_CONSTRAINTS = {
+    "fair-diabetes": _Member(sampled_limits.fair_classifier),
+    "neyman-pearson-cancer": _Member(sampled_limits.neyman_pearson),
+    "portfolio-cvar-cap": _Member(sampled_limits.cvar_cap, smooth=False),
+    "visits-by-health": _Member(sampled_limits.capped_visits, held_out=True),
+    "service-level": _Member(sampled_limits.service_level),
+}
+_ALL = _MEMBERS | _WITH_SAMPLED_CONSTRAINTS
 
 
 @attrs.define
@@ -57,17 +66,25 @@ class Applied(ProblemSet):
         "all", "Every problem, the two thirds to tune a method on, or the third to try it on afterwards."
     )
     smooth: bool = option(False, "Only the problems to which the statistical floor applies.")
+    constraints: Literal["exact", "sampled"] = option(
+        "exact", "With 'sampled', five other problems, whose constraints are sampled too."
+    )
 
     def names(self) -> Sequence[str]:
         return tuple(
             name
-            for name, entry in _MEMBERS.items()
+            for name, entry in (
+                _MEMBERS if self.constraints == "exact" else _WITH_SAMPLED_CONSTRAINTS
+            ).items()
             if self.part in ("all", "held-out" if entry.held_out else "tuning")
             and (entry.smooth or not self.smooth)
         )
 
+    def __contains__(self, name: str) -> bool:
+        return name.lower() in _WITH_SAMPLED_CONSTRAINTS or super().__contains__(name)
+
     def load(self, name: str) -> sqpkit.Problem:
-        name = member(name, self.names(), self.name)
-        problem = _MEMBERS[name].build()
+        name = member(name, (*self.names(), *_WITH_SAMPLED_CONSTRAINTS), self.name)
+        problem = _ALL[name].build()
         problem.name = name
         return problem

@@ -1,0 +1,1 @@
+"""The certificate of a problem with sampled constraints."""
