@@ -131,11 +131,11 @@ class ExactDifferences:
     def probe_step(self, start: Array, end: Array) -> float:
         """The roughness between two points or, as they may lie on one flat step, across the stencil."""
         try:
-            values = self._values(np.linspace(start, end, roughness.POINTS))
+            values = self._values(line := np.linspace(start, end, roughness.POINTS))
         except NonFinite:
             return 0.0
         return (
-            roughness.roughness(values, self._run.sampler.precision)
+            roughness.roughness(line, values, self._run.sampler.precision)
             or self._scatter(start, self.record.share)[0]
         )
 
@@ -174,7 +174,7 @@ class ExactDifferences:
             values = self._values(line)
         except NonFinite:
             return 0.0, line, np.zeros(len(line))
-        return roughness.roughness(values, self._run.sampler.precision), line, values
+        return roughness.roughness(line, values, self._run.sampler.precision), line, values
 
     def _values(self, points: Array) -> Array:
         return self._run.sampler.combination(0, list(points), np.eye(len(points)), common=True).mean(
