@@ -21,14 +21,15 @@ _AGREEMENT = 4.0
 _ROUNDING = 8
 
 
-def roughness(line: Array, values: Array, precision: float) -> float:
+def roughness(values: Array, precision: float, line: Array | None = None) -> float:
     """The deviation of the errors in `POINTS` values on a line; 0 if they are smooth to ``precision``."""
     levels = [
         math.sqrt(np.mean(np.diff(values, order) ** 2) / math.comb(2 * order, order)) for order in _ORDERS
     ]
     alternate = np.ptp(np.sign(np.diff(values, _ORDERS[1]))) == 2
-    # Rounding the points moves the values too, which is all the rounding that is left where they are near 0.
-    span = np.max(np.abs(line[-1] - line[0]) / np.maximum(np.abs(line).max(axis=0), 1e-300))
-    moved = np.finfo(float).eps * np.ptp(values) / span if span else 0.0
+    moved = 0.0
+    if line is not None and (spans := np.abs(line[-1] - line[0])).any():
+        # Rounding the points moves the values too, which is all the rounding that is left near a value of 0.
+        moved = np.finfo(float).eps * np.ptp(values) * np.max(np.abs(line[0, spans > 0]) / spans[spans > 0])
     beyond_rounding = levels[1] > _ROUNDING * (precision * np.abs(values).max() + moved)
     return levels[1] if alternate and beyond_rounding and max(levels) <= _AGREEMENT * min(levels) else 0.0

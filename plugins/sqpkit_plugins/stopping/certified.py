@@ -283,7 +283,7 @@ class Certified(StoppingRule):
         sure = "" if reading.exact else messages.sureness(self.confidence, draws)
         sentences = [messages.residual(bound, sure, tol if within else None)]
         if gap:
-            lost = rounding(state, gap.model.hessian, run.sampler.precision).value
+            lost = rounding(state, gap.model.hessian, run.sampler.precision)
             gap_bound, gained = gap.gap(_bound(gap, reading, risk)) + lost, abs(demands.goal.decrease)
             if demand.gap:
                 sentences.append(messages.gap(gap_bound, gained, run.rtol))

@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from sqpkit.plugin import Curvature, Run, State
+import numpy as np
+
+from sqpkit.plugin import Curvature, Run, State, norm
 from sqpkit_plugins.estimation.gradients import GradientEstimator
 from sqpkit_plugins.stopping.criteria import Criterion, Gap, Residual
-from sqpkit_plugins.stopping.gap import rounding
+from sqpkit_plugins.stopping.gap import variation
 from sqpkit_plugins.stopping.goal import Goal, Stagnation
 
 _ROUNDINGS, _IDLE = 1e3, 3
 """A residual is final within this multiple of its rounding error, after so many idle iterations."""
+_STIFFEST = 1e4
+"""The most that a smooth objective's curvature is taken to be, beside its own size."""
 _CONFIRMED = 4.0
 """Noise must put tol out of reach while the samples grow by this factor: it may fade, or be one outlier."""
 _UNMEASURED = 3.0
@@ -72,7 +76,12 @@ class Demands:
     def at_rounding(self, state: State, residual: float) -> bool:
         """Whether rounding, or the floor of differences, explains a residual of this size."""
         assert state.model is not None
-        lost = rounding(state, state.model, self._run.sampler.precision).residual
+        run, point, (first, second) = self._run, state.point, variation(state, state.model)
+        if "problem:hessian" not in run.features:
+            # At a kink a quasi-Newton model's curvature grows without limit, and would explain any residual.
+            second = min(second, _STIFFEST * (abs(self.goal.decrease) + abs(state.value)))
+        precision, per_unit = run.sampler.precision, norm(1 / np.maximum(np.abs(state.x), point.units))
+        lost = (max(precision, point.constraints.accuracy) * first + precision * second) * max(1.0, per_unit)
         return residual <= _ROUNDINGS * lost + 3 * self._estimator.floor(state)
 
     def of(self, state: State, hessian: Curvature | None = None, *, ended: bool = False) -> Demand | None:

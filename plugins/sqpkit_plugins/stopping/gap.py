@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,30 +19,23 @@ _SOLVED = 1e-2
 """The relative error of an iterative solve. The decrement errs by its square."""
 
 
-class Rounding(NamedTuple):
-    """What rounding x and the functions' outputs can change."""
-
-    value: float
-    residual: float
-
-
 def sizes_of(point: Point) -> Array:
     """``|x|``, kept from shrinking along with a variable whose best value is 0."""
     return np.abs(point.x) + _LEAST_SIZE * point.units
 
 
-def rounding(state: State, hessian: Curvature, precision: float) -> Rounding:
-    """From the sizes of the terms that a value and a residual are sums of, each with this relative error."""
-    point, matrix, pulls = state.point, hessian.matrix, np.abs(state.gradient.value)
-    diagonal = (
-        matrix.diagonal() if isinstance(matrix, np.ndarray) else hessian.terms.without_couplings().diagonal
-    )
-    sizes, level = sizes_of(point), 0.0 if math.isnan(state.value) else abs(state.value)
-    bends = np.abs(diagonal) * sizes
-    return Rounding(
-        float(precision * (level + pulls @ sizes) + EPSILON * bends @ sizes),
-        float(precision * (norm(bends) + pulls @ sizes) + point.constraints.accuracy * norm(pulls)),
-    )
+def variation(state: State, hessian: Curvature) -> tuple[float, float]:
+    """``sum(|g_j| s_j)`` and ``sum(|H_jj| s_j**2)``: the objective's terms, for variables of the sizes s."""
+    matrix, sizes = hessian.matrix, sizes_of(state.point)
+    dense = isinstance(matrix, np.ndarray)
+    diagonal = matrix.diagonal() if dense else hessian.terms.without_couplings().diagonal
+    return float(np.abs(state.gradient.value) @ sizes), float(np.abs(diagonal) @ sizes**2)
+
+
+def rounding(state: State, hessian: Curvature, precision: float) -> float:
+    """What the objective can be off by, if it and x have this relative error."""
+    first, second = variation(state, hessian)
+    return precision * (abs(np.nan_to_num(state.value)) + first) + EPSILON * second
 
 
 class GapModel:

@@ -113,7 +113,7 @@ class Goal:
         if gap.error > 0:
             fit = gap.error**2 * state.gradient.samples / 2 / max(_FIT, _FIT_A_VARIABLE * free)
             scale = fit if abs(self.decrease) < _OPTIMAL * fit else max(scale, _OPTIMAL * fit)
-        lost = rounding(state, gap.model.hessian, self._run.sampler.precision).value
+        lost = rounding(state, gap.model.hessian, self._run.sampler.precision)
         # A start that differences cannot tell from the minimum is as good as it.
         blurred = (_NOISE_LIMITED * gap.floor) ** 2 if gap.error == 0 and not self._biased else 0.0
         return max(rtol * scale, _ROUNDINGS * lost, blurred if abs(self.decrease) <= blurred else 0.0)

@@ -135,7 +135,7 @@ class ExactDifferences:
         except NonFinite:
             return 0.0
         return (
-            roughness.roughness(line, values, self._run.sampler.precision)
+            roughness.roughness(values, self._run.sampler.precision, line)
             or self._scatter(start, self.record.share)[0]
         )
 
@@ -174,7 +174,7 @@ class ExactDifferences:
             values = self._values(line)
         except NonFinite:
             return 0.0, line, np.zeros(len(line))
-        return roughness.roughness(line, values, self._run.sampler.precision), line, values
+        return roughness.roughness(values, self._run.sampler.precision, line), line, values
 
     def _values(self, points: Array) -> Array:
         return self._run.sampler.combination(0, list(points), np.eye(len(points)), common=True).mean(
