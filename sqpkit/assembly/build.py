@@ -59,6 +59,7 @@ def assemble(
             constraint_sampler=ConstraintSampler(functions, sampler, rng) if functions else None,
             oracle=oracle,
             rtol=rtol,
+            x0=problem.x0,
             memory=memory,
             tol_given=tol is not None,
         )

@@ -71,6 +71,8 @@ class Run:
     """What this oracle's `Oracle.remember` gave in the run that is being resumed; otherwise empty."""
     constraint_sampler: ConstraintSampler | None = None
     """Samples of the sampled constraints, drawn from `rng`; None if all constraints are exact."""
+    x0: Array | None = None
+    """The problem's start, before it was moved inside the bounds."""
 
 
 class Component:

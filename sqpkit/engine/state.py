@@ -145,9 +145,14 @@ class State:
             self.curvature = self.point.secant_curvature(self.model, barrier_weight, along)
             self.tangent = TangentSpace(self.point.geometry, self.curvature)
 
-    def rescale(self, units: Array, bounds: Box, objective: float = 1.0) -> None:
-        """Work in these units of the variables and objective from now on. All parts must be "scalable"."""
-        self.point = in_units(self.point, units, bounds, objective, warm=self.iteration > 0)
+    def rescale(
+        self, units: Array, bounds: Box, objective: float = 1.0, *, start: Array | None = None
+    ) -> None:
+        """Work in these units of the variables and objective from now on. All parts must be "scalable".
+
+        Before the first estimate, ``start`` replaces x, once it is pushed off the bounds in the new units.
+        """
+        self.point = in_units(self.point, units, bounds, objective, warm=self.iteration > 0, start=start)
         if self.model is not None:
             self.set_gradient(self.gradient)
             self.set_curvature(self.model)

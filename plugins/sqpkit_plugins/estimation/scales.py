@@ -6,10 +6,12 @@ changes some function by its whole size. Within those limits the user's own unit
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 from numpy.typing import NDArray
 
-from sqpkit.plugin import Array, Box, Point, Run, State, norm
+from sqpkit.plugin import Array, Box, NonFinite, Point, Run, State, norm
 
 FAR_OFF = 64.0
 """While all scales are within this factor of 1, the problem is solved as it was stated."""
@@ -20,28 +22,31 @@ _FROM_ZERO = 0.25
 
 
 def magnitudes(x: Array, box: Box) -> Array:
-    """``|x|``, at most the width of the bounds. An entry that was pushed off a bound has the bound's."""
-    sizes = np.abs(x)
-    if box.bounded:
-        for limits in (box.lower, box.upper):
-            at = np.where(np.isfinite(limits), limits, x)
-            sizes = np.where(np.isfinite(limits) & (box.inside(at) == x), np.abs(at), sizes)
-    return np.minimum(sizes, box.upper - box.lower)
+    """``|x|``, at most the width of the bounds."""
+    return np.minimum(np.abs(x), box.upper - box.lower)
 
 
-def starting_units(run: Run, state: State, *, sampled: bool) -> Array:
+def given_start(run: Run, state: State) -> Array:
+    """The start as the user gave it, before it was pushed off the bounds; a resumed run's as it is."""
+    fresh = run.x0 is not None and np.array_equal(run.bounds.inside(run.x0), state.x)
+    return run.bounds.clip(run.x0) if fresh and run.x0 is not None else state.x
+
+
+def starting_units(run: Run, state: State, start: Array, *, sampled: bool) -> Array:
     """From the start, the bounds and the constraints; once it is ``sampled``, from the objective too."""
     point, box = state.point, run.bounds
-    sizes = magnitudes(point.x, box)
+    sizes = magnitudes(start if run.x0 is None else np.maximum(np.abs(start), np.abs(box.clip(run.x0))), box)
     if "problem:dense" not in run.features:
         # Entries of a discretised function pass through zero, and share one unit.
         return np.full(len(sizes), norm(sizes) / np.sqrt(len(sizes)) or 1.0)
     moves = np.minimum(_row_moves(point, sizes), box.upper - box.lower)
     if sampled:
         moves = np.minimum(moves, _objective_moves(run, state, sizes))
-    elif "problem:gradient" not in run.features:
-        # The first gradient needs a spacing, so until then the magnitude stands, if the values feel it.
-        moves = np.where(np.isinf(moves) & _felt(run, point.x, sizes), sizes, moves)
+    else:
+        # The first spacing and the push off a bound cannot wait, so a magnitude stands if it is credible.
+        urgent = (start != state.x) | ("problem:gradient" not in run.features)
+        doubtful = urgent & np.isinf(moves) & (sizes > 0)
+        moves = np.where(_credible(run, start, np.where(doubtful, sizes, 0.0)), sizes, moves)
     units = np.clip(1.0, sizes, np.maximum(moves, sizes))
     # A slope may be near zero by chance, so no unit is raised beyond the magnitude of some variable.
     raised = np.minimum(_FROM_ZERO * moves, sizes.max())
@@ -72,15 +77,19 @@ def _objective_moves(run: Run, state: State, sizes: Array) -> Array:
     return np.minimum(_moves(level, slopes[None]), np.sqrt(_moves(level, bends[None])))
 
 
-def _felt(run: Run, x: Array, sizes: Array) -> NDArray[np.bool_]:
-    """Which entries are of a size that the values can tell. The doubtful ones cost a call each."""
-    felt = sizes >= _LOST
-    for index in np.flatnonzero(~felt & (sizes > 0)):
-        moved = run.bounds.clip(x * np.where(np.arange(len(x)) == index, 1.1, 1.0))
-        change = float(run.sampler.differences(x, moved, common=True).mean(1))
-        draws = run.sampler.values(x)
-        felt[index] = draws.remaining == 0 and abs(change) > _LOST * abs(float(draws.mean(1)))
-    return felt
+def _credible(run: Run, x: Array, sizes: Array) -> NDArray[np.bool_]:
+    """Which of the positive sizes are more than a stand-in for zero. A tiny one must show in the values."""
+    credible, box = sizes >= _LOST, run.bounds
+    near = np.where(sizes > 0, 1.1 * x, box.inside(x))
+    for index in np.flatnonzero(~credible & (sizes > 0)):
+        far = near.copy()
+        far[index] = 1.2 * x[index]
+        with contextlib.suppress(NonFinite):
+            draws = run.sampler.values(box.clip(near))
+            level = float(draws.mean(1))
+            change = float(run.sampler.values(box.clip(far)).mean(1)) - level
+            credible[index] = draws.remaining == 0 and abs(change) > _LOST * abs(level)
+    return credible
 
 
 def objective_unit(gradient: Array, units: Array | float) -> float:

@@ -10,7 +10,14 @@ import numpy as np
 from sqpkit.plugin import Array, RadiusPolicy, Run, State, Step, Verdict, norm, option
 from sqpkit_plugins.estimation.carried.metric import diagonal_of
 from sqpkit_plugins.estimation.carried.record import Learnt
-from sqpkit_plugins.estimation.scales import FAR_OFF, far_off, magnitudes, objective_unit, starting_units
+from sqpkit_plugins.estimation.scales import (
+    FAR_OFF,
+    far_off,
+    given_start,
+    magnitudes,
+    objective_unit,
+    starting_units,
+)
 from sqpkit_plugins.radius.stationarity import SMALLEST
 
 _LARGEST = 1e100
@@ -37,7 +44,10 @@ class StepLength(RadiusPolicy):
         parts = ("oracle", "hessian", "step", "acceptance")
         self._may_rescale = self.first is None and {f"{part}:scalable" for part in parts} <= self.run.features
         if self._may_rescale and not state.iteration:
-            self._start_units(state, sampled=False)
+            self._given = given_start(self.run, state)
+            if far_off(self.run, units := starting_units(self.run, state, self._given, sampled=False)):
+                state.rescale(units, self.run.bounds, start=self._given)
+                self._start = state.x
         return self._first(state)
 
     def before_step(self, state: State) -> float:
@@ -48,7 +58,7 @@ class StepLength(RadiusPolicy):
             return state.radius
         prior, point = state.record(Learnt).prior, state.point
         if not state.iteration:
-            self._start_units(state, sampled=True)
+            self._revise_units(state)
         if prior is not None:
             units = _units(diagonal_of(prior.metric.matrix), state.x, self._start)
             if np.abs(np.log(units / state.point.units)).max() >= math.log(_FAR_OFF):
@@ -63,14 +73,11 @@ class StepLength(RadiusPolicy):
         self._refused *= factor
         return min(max(factor * state.radius, SMALLEST), _LARGEST)
 
-    def _start_units(self, state: State, *, sampled: bool) -> None:
+    def _revise_units(self, state: State) -> None:
         """Leave the user's units if the variables', the rows' or the objective's are far from 1."""
-        point, units = state.point, starting_units(self.run, state, sampled=sampled)
-        scaled = isinstance(point.units, np.ndarray)
-        if not sampled:
-            if far_off(self.run, units):
-                state.rescale(units, self.run.bounds)
-        elif scaled or far_off(self.run, units) or _others_far_off(self.run, state):
+        units = starting_units(self.run, state, self._given, sampled=True)
+        left = isinstance(state.point.units, np.ndarray)
+        if left or far_off(self.run, units) or _others_far_off(self.run, state):
             self._rescale(state, units)
 
     def _rescale(self, state: State, units: Array) -> None:

@@ -69,7 +69,7 @@ class Certified(StoppingRule):
         if self._sampled:
             return self._sampled.check(state)
         self._demands.goal.observe(state)
-        state.handover.samples_needed = self._samples_needed(state)
+        state.handover.samples_needed = self._samples_needed(state, state.target)
         if (ending := self._examine(state)) is None and state.handover.exhausted is not None:
             return Ending(Status.NOISE_FLOOR, state.handover.exhausted)
         return ending
@@ -121,7 +121,7 @@ class Certified(StoppingRule):
     def _examine(self, state: State) -> Ending | None:
         sampler, demands = self.run.sampler, self._demands
         if demands.default:
-            demands.review(state, self._needed(state))
+            demands.review(state, self._samples_needed(state, self.run.tol) or 0.0)
         if sampler.spent < self._wait_until or (not demands.relative and not state.feasible):
             return None
         if (demand := demands.of(state)) is None or not demand.feasible:
@@ -190,25 +190,15 @@ class Certified(StoppingRule):
         """The evaluations of a test that is likely to pass."""
         return self._estimator.evaluations * self._test.plan(noise, _LIKELY * level, level)
 
-    def _needed(self, state: State) -> float:
-        """The samples that tol is foreseen to take at the least: a test's, and as many for the steps."""
-        if not (noise := self._noise(state, Residual(state, self.run.tol, self._estimator))):
-            return 0.0
-        return (
-            2
-            * self._estimator.evaluations
-            * self._test.samples_for(noise, _LIKELY * self.run.tol, self.run.tol)
-        )
-
-    def _samples_needed(self, state: State) -> float | None:
-        """For the progress line: the samples that bring the error down as planned, and one test."""
-        gradient, target = state.gradient, state.target
+    def _samples_needed(self, state: State, level: float) -> float | None:
+        """The samples that bring the error down as planned for this residual, and one test; None if exact."""
+        gradient = state.gradient
         if not (
-            gradient.error > 0 and (noise := self._noise(state, Residual(state, target, self._estimator)))
+            gradient.error > 0 and (noise := self._noise(state, Residual(state, level, self._estimator)))
         ):
             return None
-        test = max(self._test.least_samples, self._test.samples_for(noise, _LIKELY * target, target))
-        steps = gradient.samples * max(0.0, (gradient.error / (_LIKELY * target)) ** 2 - 1)
+        test = max(self._test.least_samples, self._test.samples_for(noise, _LIKELY * level, level))
+        steps = gradient.samples * max(0.0, (gradient.error / (_LIKELY * level)) ** 2 - 1)
         return self._estimator.evaluations * min(steps + test, 2 * self.run.sampler.population)
 
     def _guess(self, state: State, criterion: Criterion) -> float:

@@ -117,6 +117,9 @@ class Demands:
         assert gap is not None
         mine, theirs = (gap.error, state.gradient.error) if gap.error > 0 else (gap.estimate, state.kkt)
         target = min(tol, theirs * gap.level / mine if mine else math.inf)
+        if self._estimator.differenced and gap.error == 0 and gap.floor:
+            # The test's truncation error is shaped like the floor, and need not lie along the residual.
+            target = min(target, demand.residual.floor * gap.level / gap.floor)
         if 0 < target < math.inf:
             state.handover.target = target
         state.handover.allowed_violation = min(

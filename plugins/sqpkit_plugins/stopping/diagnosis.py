@@ -38,16 +38,16 @@ class Diagnosis(StoppingRule):
         self._flat = self._still = 0
 
     def check(self, state: State) -> Ending | None:
-        size = max(1.0, norm(state.x / state.point.units))
+        size, units = norm(state.x), state.point.units
         if state.iteration == 0:
-            self._farthest, self._lowest = _FAR * size, -(_FAR**2) * max(1.0, abs(state.value))
+            self._farthest, self._lowest = _FAR * max(1.0, size), -(_FAR**2) * max(1.0, abs(state.value))
         if size > self._farthest or state.value < self._lowest:
             return Ending(
                 Status.UNBOUNDED,
                 f"The iterates run off (|x| = {size:.2g}, objective {state.value:.2g}), so the problem looks "
                 "unbounded. Check the objective's sign, or add bounds or constraints.",
             )
-        stalled = self._stalled(state, size)
+        stalled = self._stalled(state, max(1.0, norm(state.x / units)))
         if self._infeasible(state, stalled):
             return Ending(
                 Status.INFEASIBLE,

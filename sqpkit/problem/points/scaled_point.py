@@ -21,12 +21,17 @@ from sqpkit.problem.points.slacks_and_barrier import Layout
 class _Frame:
     """A unit for each variable, and for each row the length that its gradient at ``x`` has in those."""
 
-    def __init__(self, point: Point, box: Box, variables: Array, objective: float) -> None:
-        constraints, x, limits = point.constraints, point.x, bool(point.limits) or box.bounded
-        self.box, self.variables, self.objective = box, _power_of_two(variables), objective
+    def __init__(self, point: Point, x: Array, box: Box, variables: Array, objective: float) -> None:
+        constraints, limits = point.constraints, bool(point.limits) or box.bounded
+        self.box, self.variables, self.objective = box, variables, objective
         self.original = Remembered(constraints, self.variables)
         ones = np.ones(constraints.size)
         lengths = row_lengths(Rescaled(self.original, self.variables, ones).jacobian(x / self.variables))
+        if not lengths.all():
+            # A row that is stationary here shows its size only in its violation.
+            values = self.original.values(x)
+            excess = np.abs(values - np.clip(values, constraints.lower, constraints.upper))
+            lengths = np.where(lengths > 0, lengths, excess)
         self.rows = _power_of_two(np.where(lengths > 0, lengths, 1.0))
         self._rescaled = Rescaled(self.original, self.variables, self.rows)
         inner_box = Box(box.lower / self.variables, box.upper / self.variables)
@@ -47,10 +52,18 @@ def _power_of_two(values: Array) -> Array:
     return np.exp2(np.round(np.log2(values)))
 
 
-def in_units(point: Point, units: Array, box: Box, objective: float = 1.0, *, warm: bool) -> Point:
-    """The same point with these units for its variables. See `InteriorPoint` for ``warm``."""
-    frame = _Frame(point, box, units, objective)
-    return ScaledPoint(frame, frame.inner(point.x, warm=warm), point.x)
+def in_units(
+    point: Point, units: Array, box: Box, objective: float = 1.0, *, warm: bool, start: Array | None = None
+) -> Point:
+    """The same point with these units for its variables. See `InteriorPoint` for ``warm``.
+
+    If it was pushed there from ``start``, it is pushed anew in these units.
+    """
+    x, units = point.x, _power_of_two(units)
+    if start is not None and start is not x:
+        x = units * Box(box.lower / units, box.upper / units).inside(start / units)
+    frame = _Frame(point, x, box, units, objective)
+    return ScaledPoint(frame, frame.inner(x, warm=warm), x)
 
 
 class ScaledPoint(Point):

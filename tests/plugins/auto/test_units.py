@@ -162,7 +162,9 @@ def test_tol_and_rtol_together_must_both_hold():
 def test_under_noise_rtol_costs_the_same_in_other_units(paired):
     original = sqpkit.load_problem("HS42")
     plain, form = Restated(original), Restated.at_random(original, np.random.default_rng(0))
-    first, second = (sqpkit.solve(each.noisy(0.1, paired=paired), rtol=1e-3, seed=0) for each in (plain, form))
+    first, second = (
+        sqpkit.solve(each.noisy(0.1, paired=paired), rtol=1e-3, seed=0) for each in (plain, form)
+    )
     assert first.success and second.success and samples(second) <= 3 * samples(first)
     assert original.truth().value(form.x(second)) - HS42 <= second.gap_bound / form.objective
 
