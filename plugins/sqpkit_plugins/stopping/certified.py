@@ -21,6 +21,7 @@ from sqpkit_plugins.stopping.confidence import Noise, bound_of_fit, noise_of, up
 from sqpkit_plugins.stopping.criteria import Criterion, Gap, Residual
 from sqpkit_plugins.stopping.demands import Demand, Demands
 from sqpkit_plugins.stopping.gap import rounding
+from sqpkit_plugins.stopping.goal import BUDGETS
 from sqpkit_plugins.stopping.sampled.certificate import SampledCertificate
 
 _LIKELY = 0.35
@@ -33,8 +34,7 @@ _FLAT = 1e-6
 """Negative curvature under this share of the greatest, or of the objective, may be differencing error."""
 _LARGE_SHARE = 0.05
 """A success under tol says so if the model shows this share of the attainable decrease still to gain."""
-_BUDGETS = (Status.MAX_SAMPLES, Status.MAX_TIME, Status.MAX_ITER)
-_MAY_SETTLE = (*_BUDGETS, Status.STALLED, Status.NOISE_FLOOR)
+_MAY_SETTLE = (*BUDGETS, Status.STALLED, Status.NOISE_FLOOR)
 
 
 @attrs.define
@@ -95,11 +95,13 @@ class Certified(StoppingRule):
             # A run aims higher than it must, so one that can go no further may have gone far enough.
             demands.waived = "rounding" if demands.at_rounding(state, bound) else ""
             demand = (
-                self._verified(state, ended=True) if bound <= self.run.tol or not demands.binding else None
+                self._verified(state, ended=ending.status)
+                if bound <= self.run.tol or not demands.binding
+                else None
             )
             if demand and _holds(demand, reading, risk):
                 return self._success(state, demand, reading, risk)
-        if ending.status in _BUDGETS and reading.error and (demand := demands.of(state, ended=True)):
+        if ending.status in BUDGETS and reading.error and (demand := demands.of(state, ended=ending.status)):
             cost, name = max(
                 (
                     self._cost(noise_of(criterion.measure(reading)), criterion.level),
@@ -147,7 +149,7 @@ class Certified(StoppingRule):
             return self._success(state, demand, reading, risk)
         return self._failure(state, demand, reading)
 
-    def _verified(self, state: State, *, ended: bool = False) -> Demand | None:
+    def _verified(self, state: State, *, ended: Status | None = None) -> Demand | None:
         """The demand under a measured Hessian: a quasi-Newton one may be too stiff where it has not been."""
         hessian = state.record(MeasuredHessian).measure(self.run, state)
         if hessian is not None and self._minds_saddles and state.gradient.error == 0:

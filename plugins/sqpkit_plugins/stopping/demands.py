@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sqpkit import Status
 from sqpkit.plugin import Curvature, Run, State, norm
 from sqpkit_plugins.estimation.gradients import GradientEstimator
 from sqpkit_plugins.stopping.criteria import Criterion, Gap, Residual
@@ -68,10 +69,12 @@ class Demands:
             if residual.floor >= run.tol:
                 self.waived = "rounding" if not self._estimator.irreducible() else "irreducible noise"
             return
-        spent = run.sampler.spent
-        if (needed <= run.sampler.remaining and residual.floor < run.tol) or needed < self._least_needed / 4:
+        spent, left = run.sampler.spent, run.sampler.remaining
+        reachable = needed <= left and residual.floor < run.tol
+        if reachable or needed < self._least_needed / _CONFIRMED:
             self._reachable_at, self._least_needed = spent, needed
-        self.waived = "noise" if not self._budgeted and spent >= _CONFIRMED * self._reachable_at else ""
+        confirmed = spent >= min(_CONFIRMED * self._reachable_at, left)
+        self.waived = "noise" if confirmed and not (reachable or self._budgeted) else ""
 
     def at_rounding(self, state: State, residual: float) -> bool:
         """Whether rounding, or the floor of differences, explains a residual of this size."""
@@ -84,7 +87,9 @@ class Demands:
         lost = (max(precision, point.constraints.accuracy) * first + precision * second) * max(1.0, per_unit)
         return residual <= _ROUNDINGS * lost + 3 * self._estimator.floor(state)
 
-    def of(self, state: State, hessian: Curvature | None = None, *, ended: bool = False) -> Demand | None:
+    def of(
+        self, state: State, hessian: Curvature | None = None, *, ended: Status | None = None
+    ) -> Demand | None:
         """The criteria here; None if the residual is so large that the gap is not worth computing."""
         run, error = self._run, state.gradient.error
         residual = Residual(state, run.tol, self._estimator)
@@ -94,8 +99,8 @@ class Demands:
         if binding and not ended and state.kkt - residual.floor - error > run.tol:
             return None
         gap = self.gap(state, hessian)
-        rtol = self.goal.rtol(state, gap, ended=ended)
-        allowed, excess = self.goal.allowed_gap(state, gap, rtol), self.goal.excess_violation(state, rtol)
+        rtol, allowed = self.goal.allowance(state, gap, ended)
+        excess = self.goal.excess_violation(state, rtol)
         gap.level = math.sqrt(max(allowed - gap.model.price, allowed / 2))
         demand = Demand(residual, binding, gap, rtol, excess <= 1 and gap.model.price <= allowed / 2)
         self._hand_over(state, demand, excess)

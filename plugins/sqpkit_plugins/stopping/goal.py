@@ -6,22 +6,30 @@ import math
 
 import numpy as np
 
+from sqpkit import Status
 from sqpkit.plugin import Array, Run, State
 from sqpkit_plugins.stopping.criteria import Gap
 from sqpkit_plugins.stopping.gap import EPSILON, rounding, sizes_of
 
+BUDGETS = (Status.MAX_SAMPLES, Status.MAX_TIME, Status.MAX_ITER)
 _AIMED, _ROUNDED, _NOISY = 1e-12, 1e-6, 1e-3
 """The default rtol. Exact steps go on to the first, which leaves six digits of x. The second is accepted once
 they gain no more, or if each takes a pass through a finite sum. The third is accepted where noise holds the
 run back, as each further digit costs ten times the samples."""
 _DEFAULT_VIOLATION = 1e-9
-"""The default's least share of a row's size. What the violation does to the objective is part of the gap."""
+"""By default a row may be violated by its rtol of its size, but by no more than `_ROUNDED` and no less than
+this. What the violation does to the objective is part of the gap."""
 _LEAST_LOCAL = 1e-4
 """With `_AIMED`, this share of the decrease is about the rounding error of the first value."""
-_FIT, _FIT_A_VARIABLE = 100, 10
-"""From an optimal start, the decrease is the gap of a fit to so many samples: in all, and a variable."""
-_OPTIMAL = 0.1
-"""Under noise, a start counts as optimal within this share of that gap."""
+_CUT_SHORT, _TRUSTED_AFTER = 1e-5, 10
+"""The default rtol of an exact run that a budget ends, if its model has held for so many iterations."""
+_RISEN = 10.0
+"""An estimate of the gap that has grown by this factor starts the count of idle iterations afresh."""
+_FIT = 10
+"""The default takes a noisy start to be no nearer than a fit to this many samples, or to one a variable."""
+_OPTIMAL, _FROM_OPTIMAL = 0.01, 0.1
+"""Under a given rtol, a start within the first share of that fit's gap is optimal, and the second share is
+taken for its decrease. Otherwise no sample size would do."""
 _VALUES_SHARE, _GROUPS = 0.05, 16
 """The decrease is measured on this share of the samples spent, again whenever those have doubled."""
 _NOISE_LIMITED = 3.0
@@ -56,7 +64,9 @@ class Goal:
         self.decrease = 0.0
         """``f(x0) - f(x)``, summed over the steps."""
         self._last: tuple[Array, Array] | None = None
-        self._measured_at = 0
+        self._measured_at, self._refuted_at, self._risen_at = 0, -math.inf, -math.inf
+        self._promised = 0.0, 0.0
+        """The decrease, and the estimate of the gap, when that last halved."""
         self._rows: tuple[Array, Array] | None = None
 
     def observe(self, state: State) -> None:
@@ -85,38 +95,50 @@ class Goal:
         if error < abs(self.decrease):
             self.decrease = mean + state.earlier_decrease
 
-    def rtol(self, state: State, gap: Gap, *, ended: bool) -> float:
-        """The caller's, or the default for the way the run is going."""
-        run = self._run
-        limited = ended or not gap.estimate > _NOISE_LIMITED * (gap.error + gap.floor)
-        if run.rtol is not None:
-            return run.rtol if limited else run.rtol / _MARGIN
-        finite = "problem:finite" in run.features
-        if state.gradient.error != 0 or state.gradient.cumulative:
-            readable = finite and _PASSES * run.sampler.population <= run.sampler.remaining
-            return _NOISY if limited and (ended or not readable) else _ROUNDED
-        if ended or finite:
-            return _ROUNDED
-        # Each iteration that gains nothing gives up one digit.
-        idle = self._stagnation.see(gap.gap(gap.estimate), state.iteration)
-        return min(_ROUNDED, _AIMED * 10.0 ** min(idle, 20))
-
-    def allowed_gap(self, state: State, gap: Gap, rtol: float) -> float:
-        """``rtol`` times the attainable decrease, but no less than the objective's rounding error.
-
-        From an optimal start the decrease is ``trace(inv(H) S) / (2 n)``, the gap that a fit to n samples
-        of covariance S leaves. From a far start a share of it says little, so the default also uses ``|f|``.
-        """
-        scale, free = abs(self.decrease) + gap.estimate**2 / 2, len(state.slope) - len(state.point.c)
-        if self._run.rtol is None and not math.isnan(state.value):
-            scale = min(scale, abs(state.value) + _LEAST_LOCAL * scale)
-        if gap.error > 0:
-            fit = gap.error**2 * state.gradient.samples / 2 / max(_FIT, _FIT_A_VARIABLE * free)
-            scale = fit if abs(self.decrease) < _OPTIMAL * fit else max(scale, _OPTIMAL * fit)
+    def allowance(self, state: State, gap: Gap, ended: Status | None) -> tuple[float, float]:
+        """The rtol that applies, and the gap that it allows: no less than the objective's rounding error."""
+        limited = ended is not None or not gap.estimate > _NOISE_LIMITED * (gap.error + gap.floor)
+        scale = abs(self.decrease) + gap.estimate**2 / 2
+        # One sample's gap, trace(inv(H) S) / 2 for the covariance S. A fit to n samples leaves 1 / n of it.
+        noise = gap.error**2 * state.gradient.samples / 2 if gap.error > 0 else 0.0
+        fit = noise / max(_FIT, len(state.slope) - len(state.point.c))
+        if (rtol := self._run.rtol) is None:
+            rtol, scale = self._default(state, gap, scale, ended, limited=limited)
+            scale = max(scale, fit)
+        else:
+            scale = _FROM_OPTIMAL * fit if abs(self.decrease) < _OPTIMAL * fit else max(scale, _OPTIMAL * fit)
+            scale /= 1.0 if limited else _MARGIN
         lost = rounding(state, gap.model.hessian, self._run.sampler.precision)
         # A start that differences cannot tell from the minimum is as good as it.
         blurred = (_NOISE_LIMITED * gap.floor) ** 2 if gap.error == 0 and not self._biased else 0.0
-        return max(rtol * scale, _ROUNDINGS * lost, blurred if abs(self.decrease) <= blurred else 0.0)
+        return rtol, max(rtol * scale, _ROUNDINGS * lost, blurred if abs(self.decrease) <= blurred else 0.0)
+
+    def _default(
+        self, state: State, gap: Gap, decrease: float, ended: Status | None, *, limited: bool
+    ) -> tuple[float, float]:
+        """The default rtol for the way the run is going, and what it is a share of."""
+        run, finite = self._run, "problem:finite" in self._run.features
+        # From a far start a share of the decrease says little.
+        local = min(decrease, abs(np.nan_to_num(state.value)) + _LEAST_LOCAL * decrease)
+        if state.gradient.error != 0 or state.gradient.cumulative:
+            readable = finite and _PASSES * run.sampler.population <= run.sampler.remaining
+            return (_NOISY, decrease) if limited and (ended or not readable) else (_ROUNDED, local)
+        estimate = gap.gap(gap.estimate)
+        if self.decrease - self._promised[0] > self._promised[1] > 0:
+            # The steps have gained more than the model said was left, as they do along a curved valley.
+            self._stagnation, self._refuted_at = Stagnation(), state.iteration
+        elif estimate > _RISEN * self._promised[1] > 0:
+            # So it was the model that had stalled, as a measured Hessian may show, and not the run.
+            self._stagnation, self._risen_at = Stagnation(), state.iteration
+        if not (idle := self._stagnation.see(estimate, state.iteration)):
+            self._promised = self.decrease, estimate
+        if ended is None:
+            # Each iteration that gains nothing gives up one digit.
+            return _ROUNDED if finite else min(_ROUNDED, _AIMED * 10.0 ** min(idle, 20)), local
+        if state.iteration - self._refuted_at < _TRUSTED_AFTER:
+            return _ROUNDED, min(local, abs(state.value))
+        falling = ended in BUDGETS and state.iteration - self._risen_at >= _TRUSTED_AFTER
+        return (_CUT_SHORT, decrease) if falling else (_ROUNDED, local)
 
     def excess_violation(self, state: State, rtol: float) -> float:
         """The largest violation of a row over ``rtol * sum(|J_ij x_j|)``, what moving x by rtol can mend."""
@@ -127,6 +149,6 @@ class Goal:
         if self._rows is None or (np.abs(sizes - self._rows[0]) > _MOVED * sizes).any():
             self._rows = sizes, abs(rows.jacobian(point.x)) @ sizes
         values = rows.values(point.x)
-        share = max(rtol, _DEFAULT_VIOLATION if self._run.rtol is None else _ROUNDINGS * EPSILON)
-        allowed = share * self._rows[1] + _ROUNDINGS * EPSILON * np.abs(values) + 1e-150
+        share = self._run.rtol or min(max(rtol, _DEFAULT_VIOLATION), _ROUNDED)
+        allowed = share * self._rows[1] + _ROUNDINGS * EPSILON * (self._rows[1] + np.abs(values)) + 1e-150
         return float(np.max(np.abs(values - np.clip(values, rows.lower, rows.upper)) / allowed))
