@@ -26,6 +26,8 @@ nav:
   - Solve:
       - Getting started: getting-started.md
       - Coming from SciPy: from-scipy.md
+      - Tolerances: tolerances.md
+      - Evidence on units: evidence/units.md
       - Choosing a method: choosing.md
       - Examples: examples.md
       - Bounds and inequalities: inequalities.md

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections import UserDict
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,11 @@ def scipy_method(fun: Any, x0: Any, *, callback: Callable[..., Any] | None = Non
         # SciPy wraps a jac=True function in a cache, which would make a noisy one look deterministic.
         fun, problem["jac"] = fun.fun, True
     relay = None if callback is None else _relay(callback)
-    return OptimizeResult(minimize(fun, x0, callback=relay, options=options, **problem))
+    result = minimize(fun, x0, callback=relay, options=options, **problem)
+    # SciPy cannot print a result that holds an empty dict.
+    return OptimizeResult(
+        {key: UserDict() if isinstance(value, dict) and not value else value for key, value in result.items()}
+    )
 
 
 def _relay(callback: Callable[..., Any]) -> Callable[[Iterate], None]:

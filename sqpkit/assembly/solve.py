@@ -103,9 +103,10 @@ def solve(
     method
         A preset's name, a TOML file, a mapping of the same shape, or a `Variant`.
     tol
-        The bound on the 2-norm of the KKT residual that ``success`` vouches for; by default 1e-3.
+        The bound on the 2-norm of the KKT residual that ``success`` vouches for.
     rtol
-        A tolerance without units: the share of the attainable decrease that may remain.
+        A tolerance without units: the share of the attainable decrease that may remain. With neither, tol
+        is 1e-3; `auto` also asks for a small rtol, and settles for that where tol is out of reach.
     seed
         The same seed gives the same run, bit for bit, if the objective uses only the generator it is given.
     max_iter, max_samples, max_time

@@ -102,3 +102,8 @@ def test_bounds_may_mix_numbers_and_arrays_of_one_element():
     assert (list(box.lower), list(box.upper)) == ([-np.inf, 0.5, -1], [np.inf, 3, 2])
     with pytest.raises(ProblemError, match="one number or None"):
         sqpkit.Problem(np.sum, START, bounds=[(0, 1), (np.zeros(2), 1)])
+
+
+def test_a_result_through_scipy_prints():
+    result = optimize.minimize(lambda x: x @ x, [1.0, 2.0], method=sqpkit.scipy_method)
+    assert "converged" in repr(result)

@@ -1,8 +1,7 @@
 """SciPy's own tests of SLSQP and trust-constr, with `sqpkit.scipy_method` swapped in.
 
-Run ``python tests/benchmarks/scipy_tests.py [--tol NUMBER|default] [-k PATTERN]``. A case counts if it calls
-``minimize`` with one of the two methods. trust-constr's cases expect the digits of its default gtol, so they
-get that tolerance and SLSQP's get sqpkit's default; ``--tol`` sets one for both. The exit code is 1 if a
+Run ``python tests/benchmarks/scipy_tests.py [--tol NUMBER] [-k PATTERN]``. A case counts if it calls
+``minimize`` with one of the two methods. ``--tol`` is for the cases that give none. The exit code is 1 if a
 failure is not among the differences that docs/from-scipy.md lists.
 """
 
@@ -20,13 +19,12 @@ from scipy import optimize
 import sqpkit
 
 FILES = ("test_slsqp.py", "test_minimize_constrained.py", "test_constraint_conversion.py")
-GTOL = 1e-8
 DIFFERENCES = {
     "test_raise_exception|test_gh20665|test_warn_": "SciPy refuses or warns where sqpkit need not",
     "test_issue_18882": "SciPy is expected to fail on a problem that sqpkit solves",
     "test_callback|test_issue_9044": "SciPy's own messages, statuses and counts",
 }
-DIGITS = "more digits of x or f than the tolerance asks for"
+DIGITS = "x is within 1e-6, where seven digits or an exact 0 are expected"
 
 
 def difference(case, message):
@@ -35,7 +33,7 @@ def difference(case, message):
         if re.search(cases, case):
             return why
     off = re.search(r"Max absolute difference among violations: (\S+)", message)
-    return DIGITS if off and float(off[1]) <= 1e-3 else None
+    return DIGITS if off and float(off[1]) <= 1e-6 else None
 
 
 class Swap:
@@ -48,8 +46,7 @@ class Swap:
         if name.lower() not in ("slsqp", "trust-constr"):
             return optimize.minimize(fun, x0, args, method, **keywords)
         self.called = True
-        if self.tol != "default" and (self.tol or name == "trust-constr"):
-            keywords.setdefault("tol", float(self.tol or GTOL))
+        keywords.setdefault("tol", self.tol)
         keywords["options"] = {"seed": 0, **(keywords.get("options") or {})}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "sqpkit ignores")
@@ -69,7 +66,7 @@ class Swap:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tol")
+    parser.add_argument("--tol", type=float)
     given, others = parser.parse_known_args()
     swap = Swap(given.tol)
     files = [str(Path(optimize.__file__).with_name("tests") / name) for name in FILES]

@@ -27,8 +27,10 @@ def sizes_of(point: Point) -> Array:
 def variation(state: State, hessian: Curvature) -> tuple[float, float]:
     """``sum(|g_j| s_j)`` and ``sum(|H_jj| s_j**2)``: the objective's terms, for variables of the sizes s."""
     matrix, sizes = hessian.matrix, sizes_of(state.point)
-    dense = isinstance(matrix, np.ndarray)
-    diagonal = matrix.diagonal() if dense else hessian.terms.without_couplings().diagonal
+    if isinstance(matrix, np.ndarray):
+        diagonal = matrix.diagonal()
+    else:
+        diagonal = hessian.terms.without_couplings().diagonal
     return float(np.abs(state.gradient.value) @ sizes), float(np.abs(diagonal) @ sizes**2)
 
 
