@@ -48,7 +48,12 @@ def show(title, runs):
 
 def irreducible(output):
     study = Study("paper-5-3", seeds=2, max_iter=1000)
-    show("section 5.3", study.run(output / "irreducible", workers=0).runs)
+    runs = study.run(output / "irreducible", workers=0).runs
+    show("section 5.3", runs)
+    pooled = runs[runs["noise"].str.contains("irreducible") & ~runs["noise"].str.startswith("cauchy")]
+    law, _, levels = pooled["noise"].str.partition(", ").T.to_numpy()
+    problem = law + " " + pooled["problem"].astype(str)
+    show("the five laws with a mean", pooled.assign(noise=levels, problem=problem))
 
 
 def trial(name, output, *, problems="cutest35", step=None, per_entry=True):
@@ -69,15 +74,11 @@ def trial(name, output, *, problems="cutest35", step=None, per_entry=True):
 
 
 def budget(output):
-    """Section 5.2 with the paper's limit on iterations, which Cauchy noise makes dear."""
-    shared = {"problems": every_third("cutest35"), "max_iter": PAPER_BUDGET}
+    """Section 5.2 with the paper's limit on iterations. SR1 and Cauchy noise would often use it up."""
     stable = {label: table for label, table in VARIANTS.items() if label != "SR1"}
-    studies = (
-        Study("paper-5-2", noise="normal", variants=stable, **shared),
-        Study("paper-5-2", noise="cauchy", variants={"AveH": VARIANTS["AveH"]}, seeds=1, **shared),
-    )
-    for study in studies:
-        show("budget", study.run(output / "budget", workers=0).runs)
+    shared = {"problems": every_third("cutest35"), "variants": stable, "seeds": 2}
+    study = Study("paper-5-2", noise="normal", max_iter=PAPER_BUDGET, **shared)
+    show("budget", study.run(output / "budget", workers=0).runs)
 
 
 PARTS = {
