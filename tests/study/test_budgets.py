@@ -226,3 +226,15 @@ def test_assert_solves_takes_limits():
         assert_solves(SampleMean(), **DUEL)
     with pytest.raises(sqpkit.ConfigError, match="metrics at fixed budgets"):
         assert_outperforms(SampleMean(), Stay(), **DUEL)
+
+
+def test_sampled_constraints_are_scored_on_their_true_values():
+    plane = LinearConstraint(np.ones(3), 3, 3)
+    problem = sqpkit.Problem(
+        lambda x: x @ x / 2, np.zeros(3), jac=lambda x: x, constraints=plane, name="plane"
+    )
+    noise = {"name": "normal", "constraints": True}
+    study = Study(variants={"stay": {"baseline": Stay}}, problems=problem, noise=noise, budgets=100, seeds=1)
+    run = study.run(workers=0).runs.iloc[0]
+    # The optimum is 1.5 with a multiplier of 1, and the origin misses the plane by 3.
+    assert (run["violation"], run["gap"]) == pytest.approx((3, 0 - 1.5 + 2 * 3))

@@ -34,7 +34,8 @@ class Scaled:
     def __init__(self, problem: Problem, x: Array, size: float, units: Array) -> None:
         from scipy import sparse
 
-        self._truth, self._rows, self._box = problem.truth(), problem.constraints, problem.bounds
+        self._truth = problem.truth()
+        self._rows, self._box = self._truth.constraints, problem.bounds
         self.size, self.units = size, units.copy()
         if len(x) <= LARGEST_DENSE:
             self._measure_units(x)

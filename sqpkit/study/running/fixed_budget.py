@@ -35,7 +35,8 @@ def _scored(outcome: Outcome, problem: Problem, x: Array) -> Outcome:
     """A point outside the bounds has the value of the nearest within them; the distance is a violation."""
     if not np.isfinite(x).all():
         return outcome
-    truth, rows, box = problem.truth(), problem.constraints, problem.bounds
+    truth = problem.truth()
+    rows, box = truth.constraints, problem.bounds
     inside = box.clip(x)
     try:
         value, values, residual = truth.value(inside), rows.values(inside), truth.kkt(x)
