@@ -19,7 +19,8 @@ from sqpkit.study.reference.optimum import find_optimum
 from sqpkit_plugins.problems.applied.catalogue import Applied
 
 QUANTILE = 1.96
-PER_VARIABLE, ONLY_SMALL = 500, 5000
+SMALLER, LARGER = 500, 5000
+"""Budgets, in samples a variable."""
 LARGE, FEWER_SEEDS = 300, 10
 """Beyond so many variables, one budget and a tenth of the seeds give as many intervals."""
 ON_BOUND = 1e-6
@@ -29,11 +30,12 @@ PRESETS = ("tr-ssqp", "tr-ssqp2", "step-search", "stochastic-sqp", "tr-stosqp")
 
 
 def solution(problem):
-    """The minimum, and which variables are off their bounds there."""
+    """The minimum, which variables are off their bounds there, and the least value."""
     with warnings.catch_warnings(action="ignore"):
         optimum = find_optimum(problem)
     box = optimum.problem.box
-    return optimum.problem.x(optimum.y), np.minimum(optimum.y - box.lower, box.upper - optimum.y) > ON_BOUND
+    free = np.minimum(optimum.y - box.lower, box.upper - optimum.y) > ON_BOUND
+    return optimum.problem.x(optimum.y), free, optimum.value
 
 
 def percent(hits):
@@ -44,26 +46,31 @@ class Scores:
     """The runs of one row of the table, or of several."""
 
     def __init__(self):
-        self.free, self.held, self.ratios, self.values, self.noted = [], [], [], [], []
+        self.free, self.held, self.ratios, self.values, self.gaps, self.noted = [], [], [], [], [], []
 
-    def add(self, result, problem, best, free):
-        misses = np.abs(result.x - best)
+    def add(self, result, problem, best, free, least):
+        misses, value = np.abs(result.x - best), problem.truth().value(result.x)
         # The reference is itself off a bound by rounding.
         covered = misses <= QUANTILE * result.x_error + 1e-9 * np.abs(best).max() * ~free
         self.free.append(np.mean(covered[free]))
         self.held += list(covered[~free])
         self.ratios += list(misses[free] / np.maximum(result.x_error[free], 1e-300))
         if result.fun_error > 0:
-            self.values.append(
-                abs(result.fun - problem.truth().value(result.x)) <= QUANTILE * result.fun_error
-            )
+            self.values.append(abs(result.fun - value) <= QUANTILE * result.fun_error)
+        if np.isfinite(result.gap_bound):
+            self.gaps.append(value - least <= result.gap_bound)
         self.noted.append(bool(result.error_note))
 
     def cells(self):
         error = 100 * np.std(self.free) / np.sqrt(len(self.free))
         # The median of a normal variable's size is 0.674 deviations.
         width = f"{0.674 / np.median(self.ratios):.2f}"
-        rest = percent(self.held), percent(self.values), f"{100 * np.mean(self.noted):.0f}"
+        rest = (
+            percent(self.held),
+            percent(self.values),
+            percent(self.gaps),
+            f"{100 * np.mean(self.noted):.0f}",
+        )
         return len(self.free), f"{percent(self.free)} +- {error:.1f}", width, *rest
 
 
@@ -79,6 +86,7 @@ def head(*first):
         "width over the right one",
         "on a bound, %",
         "fun, %",
+        "gap, %",
         "noted, %",
     ]
     line(*names)
@@ -89,17 +97,19 @@ def applied(names, seeds):
     head("problem", "ending")
     for name in names:
         problem = sqpkit.load_problem(name)
-        size, (best, free) = problem.dimension, solution(problem)
-        endings = {f"{PER_VARIABLE} d": {"max_samples": PER_VARIABLE * size, "tol": 1e-12}}
+        size, reference = problem.dimension, solution(problem)
+        endings = {f"{SMALLER} d": {"max_samples": SMALLER * size, "tol": 1e-12}}
         if size <= LARGE:
-            endings[f"{ONLY_SMALL} d"] = {"max_samples": ONLY_SMALL * size, "tol": 1e-12}
+            # Many passes over a table solve it more exactly than the reference is known.
+            if LARGER * size < problem.sampler().population:
+                endings[f"{LARGER} d"] = {"max_samples": LARGER * size, "tol": 1e-12}
             # A tolerance that takes about as many samples as the larger budget.
-            pilot = sqpkit.solve(problem, seed=10**6, **endings[f"{PER_VARIABLE} d"])
-            endings["certified"] = {"tol": pilot.kkt_bound / 4, "max_samples": 20 * ONLY_SMALL * size}
+            pilot = sqpkit.solve(problem, seed=10**6, **endings[f"{SMALLER} d"])
+            endings["certified"] = {"tol": pilot.kkt_bound / 4, "max_samples": 20 * LARGER * size}
         for label, keywords in endings.items():
             scores = Scores()
             for seed in seeds[:: FEWER_SEEDS if size > LARGE else 1]:
-                scores.add(sqpkit.solve(problem, seed=seed, **keywords), problem, best, free)
+                scores.add(sqpkit.solve(problem, seed=seed, **keywords), problem, *reference)
             line(f"`{name}`", label, *scores.cells())
 
 
@@ -123,16 +133,16 @@ def others(seeds):
     runs = {f"`{preset}`": with_gradients(preset, tol=0.02, max_iter=300) for preset in PRESETS}
     runs["`auto`, independent noise"] = with_gradients("auto", tol=0.005)
     runs["`auto`, values alone"] = values_alone
-    problems = [(exact := sqpkit.load_problem(name), solution(exact)[0]) for name in SMALL]
+    problems = [(exact := sqpkit.load_problem(name), solution(exact)) for name in SMALL]
     head("method")
     for label, run in runs.items():
         scores = Scores()
-        for exact, best in problems:
+        for exact, (best, _, least) in problems:
             # The constraints alone fix some variables.
             basis = exact.point(best).geometry.basis
             for seed in seeds:
                 noisy, result = run(exact, seed)
-                scores.add(result, noisy, best, np.linalg.norm(basis, axis=1) > ON_BOUND)
+                scores.add(result, noisy, best, np.linalg.norm(basis, axis=1) > ON_BOUND, least)
         scores.held = []
         line(label, *scores.cells())
 

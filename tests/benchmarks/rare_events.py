@@ -1,6 +1,6 @@
 """How many successes are false when a rare, one-sided event moves the mean. For docs/evidence/error-bars.md.
 
-python tests/benchmarks/rare_events.py [--seeds 100] [--first-seed 0] [--method auto] [--forms FORM ...]
+python tests/benchmarks/rare_events.py [--seeds 100] [--first-seed 0] [--forms FORM ...] [--probabilities P ...]
 
 The loss is ``|x - b|**2 / 2`` in two variables, where b is normal noise and, with some probability, a jump in
 its first entry. The jump moves the mean by 2 or 5 times tol. A false success is over tol from the mean.
@@ -55,12 +55,13 @@ def main():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", default="auto")
     parser.add_argument("--forms", nargs="+", choices=FORMS, default=list(FORMS))
+    parser.add_argument("--probabilities", nargs="+", type=float, default=PROBABILITIES)
     arguments = parser.parse_args()
     line("form", "probability", "runs", "successes", "false", "at most, % (95% sure)", "median samples")
     line(*["---"] * 7)
     seed = arguments.first_seed
     for form in arguments.forms:
-        for probability in PROBABILITIES:
+        for probability in arguments.probabilities:
             successes, false, samples = 0, 0, []
             for shift in np.repeat(SHIFTS, arguments.seeds):
                 problem, mean = FORMS[form](sampler(probability, shift), np.array([shift * TOL, 0]), seed)
