@@ -1,6 +1,6 @@
 """How many successes are false when a rare, one-sided event moves the mean. For docs/evidence/error-bars.md.
 
-python tests/benchmarks/rare_events.py [--seeds 100] [--first-seed 0] [--forms FORM ...] [--probabilities P ...]
+python tests/benchmarks/rare_events.py [--seeds 100] [--forms FORM ...] [--probabilities P ...]
 
 The loss is ``|x - b|**2 / 2`` in two variables, where b is normal noise and, with some probability, a jump in
 its first entry. The jump moves the mean by 2 or 5 times tol. A false success is over tol from the mean.
