@@ -23,6 +23,7 @@ _LEAST_PAIRS = 64
 """Mirrored draws. They give the variance of a variable that a limit holds half the time to about 15%."""
 _PILOT_PAIRS = 24
 """A limit that is active in this many counts as an equality, which spares most of the work."""
+_MOST_WORK = 10**9
 _FLAT = 1e-10
 """With the Hessian's diagonal scaled to 1, a curvature under this share of the largest counts as none."""
 _DEPENDENT = 1e-9
@@ -68,6 +69,10 @@ def dense_spread(model: QuadraticModel) -> tuple[Spread, float]:
     pilot = _solve(model, draws[:: len(draws) // (2 * _PILOT_PAIRS)])
     lower = np.where((pilot.sides > 0).all(axis=0), model.upper, model.lower)
     upper = np.where((pilot.sides < 0).all(axis=0), model.lower, model.upper)
+    # Each draw costs about d w^2 for w limits that come and go. Where that is dear, fewer draws must do.
+    work = len(model.x) * np.count_nonzero(np.ptp(pilot.sides, axis=0)) ** 2
+    draws = draws.reshape(2, len(draws) // 2, -1)[:, : max(_LEAST_PAIRS, _MOST_WORK // max(1, work))]
+    draws = np.concatenate(draws)
     steps, _, convex = _solve(model._replace(lower=lower, upper=upper), draws)
     moments, mean = steps.T @ steps / len(steps), steps.mean(axis=0)
     total = abs(float(np.vdot(moments, model.hessian)))

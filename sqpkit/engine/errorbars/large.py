@@ -27,7 +27,7 @@ class LargeModel:
     """Keeps the last point and its curvature alive, for as long as the result lives."""
 
     def __init__(self, state: State, uncertainty: Uncertainty) -> None:
-        self._point, self._tangent, self._weight = state.point, state.tangent, state.barrier_weight
+        self._point, self._tangent = state.point, state.tangent
         self._uncertainty, self._note = uncertainty, ""
 
     def spread(self) -> tuple[Spread, float]:
@@ -37,7 +37,8 @@ class LargeModel:
         if self._factors is not None and self._factors.shift:
             self._note = SINGULAR
         normal = point.geometry.least_norm(point.c)
-        slope = point.lift(self._uncertainty.gradient, self._weight) + tangent.curvature @ normal
+        # Without the barrier's push, the step includes the way to the limits that it keeps x from.
+        slope = point.lift(self._uncertainty.gradient) + tangent.curvature @ normal
         self._step = point.displacement(normal - self._solve(slope))
         squares, rng = np.zeros(len(point.x)), np.random.default_rng(0)
         if variances.any() or len(rows) > _PROBES:
