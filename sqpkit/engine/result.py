@@ -161,11 +161,9 @@ class Result(Mapping[str, Any]):
 
 def _line(key: str, value: Any) -> str:
     digits = 2 if key.endswith("_error") else 6
-    with np.printoptions(precision=digits, threshold=12, linewidth=_WIDTH):
+    formatter: Any = {"float": "{:.2g}".format} if digits == 2 else None
+    with np.printoptions(precision=digits, threshold=12, linewidth=_WIDTH, formatter=formatter):
         text = format(value, f".{digits}g" if isinstance(value, float) else "")
-    if key == "x_error" and not isinstance(value, str):
-        formatter: Any = {"float": "{:.2g}".format}
-        text = np.array2string(value, _WIDTH, threshold=12, formatter=formatter)
     if key == "error_note":
         text = f"\n{' ' * _INDENT}".join(textwrap.wrap(text, _WIDTH))
     return f"{key:>{_INDENT - 2}}: {text}"
