@@ -16,6 +16,8 @@ from sqpkit import Result
 from support import core
 
 VERSION_1 = Path(__file__).with_name("result-version-1.json")
+VERSION_2 = Path(__file__).with_name("result-version-2.json")
+VERSION_2_SAMPLED = Path(__file__).with_name("result-version-2-sampled.json")
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +90,43 @@ def test_a_file_of_version_1_loads_and_resumes():
     assert stored.variant["hessian"]["name"] == "sr1"
     assert np.isnan(stored.history["merit_parameter"][0])
     assert stored.fun == pytest.approx(core.value(stored.x))
+    assert np.isnan([*stored.x_error, *stored.jac, *stored.covariance().ravel(), stored.fun_error]).all()
+    assert (stored.gap_bound, stored.tolerances, stored.feasible) == (np.inf, {"tol": stored.tol}, None)
     assert core.minimize(resume=stored).success
+
+
+@pytest.mark.parametrize("path", [VERSION_2, VERSION_2_SAMPLED], ids=["exact rows", "sampled rows"])
+def test_version_2_is_written_as_it_was_stored(path, result):
+    """If this fails, the format has changed: raise its version, and keep reading this one."""
+    stored = json.loads(path.read_text())
+    assert json.loads(Result.load(path).to_json()) == stored
+    written = json.loads(result.to_json())
+    assert (set(written), written["version"]) == (set(stored), 2)
+
+
+def test_a_file_of_version_2_has_the_new_fields_and_resumes_from_its_memory():
+    stored = Result.load(VERSION_2)
+    assert (stored.status, stored.tolerances, stored.error_note) == (
+        "max-samples",
+        {"tol": 1e-4, "rtol": 1e-6},
+        "",
+    )
+    assert (np.abs(stored.x - core.SOLUTION) < 3 * stored.x_error).all() and stored.x_error.max() < 1e-3
+    np.testing.assert_allclose(stored.covariance().diagonal(), stored.x_error**2)
+    np.testing.assert_allclose(stored.jac, core.gradient(stored.x), atol=0.01)
+    assert stored.maxcv == pytest.approx(abs(stored.x @ stored.x - 1), abs=1e-15)
+    assert 0 < stored.gap_bound < 1e-4 < stored.fun_error < 0.1
+    resumed = core.minimize(
+        core.expectation(), method=stored.variant, resume=stored, max_iter=1, max_samples=400
+    )
+    assert resumed.history["batch"][-1] > 600
+
+
+def test_a_file_of_version_2_keeps_sampled_constraints():
+    stored = Result.load(VERSION_2_SAMPLED)
+    assert stored.feasible is True and stored.constr[0] + stored.constr_error[0] < 2
+    assert 0 < stored.constr_error[0] < 0.1 and (stored.x_error > 0).all()
+    assert f"constr_error: [{stored.constr_error[0]:.2g}]" in repr(stored)
 
 
 @pytest.mark.parametrize(
