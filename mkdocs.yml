@@ -28,6 +28,7 @@ nav:
       - Coming from SciPy: from-scipy.md
       - Tolerances: tolerances.md
       - Evidence on units: evidence/units.md
+      - Evidence on error bars: evidence/error-bars.md
       - Choosing a method: choosing.md
       - Examples: examples.md
       - Bounds and inequalities: inequalities.md
