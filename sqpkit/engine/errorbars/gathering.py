@@ -26,6 +26,7 @@ _FAR_SHARE = 0.9
 """Beyond this share of the mean square, the model's minimum is over three standard errors from x."""
 _EXACT = "The objective is exact, so x has no sampling error; kkt_bound says how far it is from converged."
 _FAR = "x is not at a solution: x_error is mostly the way to the model's minimum, which can be far off."
+_LOOSE = "x_error is mostly the way that the tolerance leaves to the model's minimum, and not noise."
 _NO_MINIMUM = "The run found no minimum, so x_error means little."
 _SCALAR = "x_error is rough: the oracle gives only its error's size, taken to be alike in all entries."
 _FROM_MODEL = "x_error is rough: it is as good as the method's model of the Hessian."
@@ -171,7 +172,7 @@ def _annotated(compute: Callable[[], tuple[Spread, float]], size: int, status: S
         return ErrorBars.unknown(size, "no step from x meets the linearised constraints").spread
     except Exception as error:
         return ErrorBars.unknown(size, f"{type(error).__name__}: {error}").spread
-    far = _FAR if share > _FAR_SHARE and status is not Status.CONVERGED else ""
+    far = "" if share <= _FAR_SHARE else _LOOSE if status is Status.CONVERGED else _FAR
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
         far = _NO_MINIMUM
     return spread._replace(note=sentences(far, spread.note, doubt))

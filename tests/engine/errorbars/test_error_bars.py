@@ -126,12 +126,13 @@ def collinear():
     ("objective", "options", "words"),
     [
         (bowl(centre=100 * CENTRE), {"max_iter": 1}, "not at a solution"),
+        (bowl(noise=NOISE / 1000), {"tol": 5.0}, "the way that the tolerance leaves"),
         (bowl(), {"max_samples": 60}, "fewer than 30 samples a variable"),
         (collinear(), {"constraints": ()}, "may be singular"),
         (bowl(BENDS, NOISE, CENTRE, "pareto", 1.3), {}, "If its variance is infinite"),
         (bowl(law="standard_cauchy"), {"max_samples": 60_000}, "trimmed mean"),
     ],
-    ids=["far", "few samples", "singular", "infinite variance", "no mean"],
+    ids=["far", "loose", "few samples", "singular", "infinite variance", "no mean"],
 )
 def test_they_say_when_they_mean_little(objective, options, words):
     doubtful = solve(objective, **{"max_samples": 20_000, **options})
