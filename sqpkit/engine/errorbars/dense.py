@@ -70,7 +70,7 @@ def dense_spread(model: QuadraticModel) -> tuple[Spread, float]:
     lower = np.where((pilot.sides > 0).all(axis=0), model.upper, model.lower)
     upper = np.where((pilot.sides < 0).all(axis=0), model.lower, model.upper)
     # Each draw costs about d w^2 for w limits that come and go. Where that is dear, fewer draws must do.
-    work = len(model.x) * np.count_nonzero(np.ptp(pilot.sides, axis=0)) ** 2
+    work = len(model.x) * int(np.count_nonzero(np.ptp(pilot.sides, axis=0))) ** 2
     draws = draws.reshape(2, len(draws) // 2, -1)[:, : max(_LEAST_PAIRS, _MOST_WORK // max(1, work))]
     draws = np.concatenate(draws)
     steps, _, convex = _solve(model._replace(lower=lower, upper=upper), draws)
