@@ -14,7 +14,7 @@ from sqpkit_plugins.stopping.criteria import Criterion, Gap, Residual
 from sqpkit_plugins.stopping.gap import variation
 from sqpkit_plugins.stopping.goal import Goal, Stagnation
 
-_ROUNDINGS, _IDLE = 1e3, 3
+_ROUNDINGS, _IDLE = 1e5, 4
 """A residual is final within this multiple of its rounding error, after so many idle iterations."""
 _STIFFEST = 1e4
 """The most that a smooth objective's curvature is taken to be, beside its own size."""

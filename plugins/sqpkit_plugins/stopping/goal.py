@@ -8,6 +8,7 @@ import numpy as np
 
 from sqpkit import Status
 from sqpkit.plugin import Array, Run, State
+from sqpkit_plugins.estimation.differences.exact import Spacing
 from sqpkit_plugins.stopping.criteria import Gap
 from sqpkit_plugins.stopping.gap import EPSILON, rounding, sizes_of
 
@@ -121,6 +122,9 @@ class Goal:
         # From a far start a share of the decrease says little.
         local = min(decrease, abs(np.nan_to_num(state.value)) + _LEAST_LOCAL * decrease)
         if state.gradient.error != 0 or state.gradient.cumulative:
+            if roughness := state.record(Spacing).roughness:
+                # A fit through a deterministic function's scatter can get as close as that scatter is large.
+                return _ROUNDED, max(local, min(roughness / _ROUNDED, decrease))
             readable = finite and _PASSES * run.sampler.population <= run.sampler.remaining
             return (_NOISY, decrease) if limited and (ended or not readable) else (_ROUNDED, local)
         estimate = gap.gap(gap.estimate)
