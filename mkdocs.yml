@@ -29,9 +29,12 @@ nav:
       - Tolerances: tolerances.md
       - Evidence on units: evidence/units.md
       - Evidence on error bars: evidence/error-bars.md
+      - Evidence on sampled constraints: evidence/sampled-constraints.md
+      - Evidence on test problems and noise: evidence/noise.md
       - Choosing a method: choosing.md
       - Examples: examples.md
       - Bounds and inequalities: inequalities.md
+      - Sampled constraints: sampled-constraints.md
       - Large problems, JAX and PyTorch: large-problems.md
       - Workers and progress: workers.md
       - Results: results.md

@@ -5,7 +5,6 @@ as bundled with scikit-learn.
 """
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint
 from scipy.special import expit
 from sklearn.datasets import load_diabetes
 
@@ -19,27 +18,28 @@ labels = np.where(progression > np.median(progression), 1.0, -1.0)
 
 
 def loss(w, rows):
-    x, y = rows
+    x, y, _ = rows
     return np.logaddexp(0, -y * (x @ w))
 
 
 def gradient(w, rows):
-    x, y = rows
+    x, y, _ = rows
     return (-y * expit(-y * (x @ w)))[:, None] * x
 
 
-def gap(w):
-    """Constraints are exact, so this uses every row. Its derivatives are left to differencing."""
-    risk = expit(features @ w)
-    return risk[group].mean() - risk[~group].mean()
+def gap(w, rows):
+    """Its mean is the first group's mean risk less the second's. Its gradient is left to differencing."""
+    x, _, contrast = rows
+    return contrast * expit(x @ w)
 
 
-objective = sqpkit.FiniteSum(loss, gradient, data=(features, labels))
-parity = NonlinearConstraint(gap, -0.01, 0.01)
+data = features, labels, np.where(group, 1 / group.mean(), -1 / (1 - group.mean()))
+objective = sqpkit.FiniteSum(loss, gradient, data=data)
+parity = sqpkit.SampledConstraint(sqpkit.FiniteSum(gap, data=data), -0.01, 0.01)
 free = sqpkit.minimize(objective, np.zeros(10), tol=1e-5, seed=0)
 result = sqpkit.minimize(objective, np.zeros(10), constraints=parity, tol=1e-5, seed=0)
 
 print(result.message)
 for name, fit in [("free", free), ("fair", result)]:
     accuracy = np.mean(np.sign(features @ fit.x) == labels)
-    print(f"{name}: gap {gap(fit.x):.4f}, loss {fit.fun:.4f}, accuracy {accuracy:.1%}")
+    print(f"{name}: gap {gap(fit.x, data).mean():.4f}, loss {fit.fun:.4f}, accuracy {accuracy:.1%}")

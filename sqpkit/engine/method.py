@@ -21,13 +21,15 @@ from sqpkit.engine.contracts import (
 from sqpkit.engine.records import Ending, Estimate, Step, Verdict
 from sqpkit.engine.state import State
 from sqpkit.errors import PluginError
-from sqpkit.linalg.arrays import all_finite, is_sparse
+from sqpkit.linalg.arrays import all_finite, is_sparse, norm
 from sqpkit.linalg.curvature import Curvature
 from sqpkit.problem.objective.source import Tally
 from sqpkit.problem.points.point import Point
 from sqpkit.problem.sampled.rows import ConstraintEstimate, SampledRows
 
 _NUMBERS = (float, int, np.number)
+_WAY_BACK = 1.3
+"""The radius that an oracle's reach must leave, in lengths of the normal step, which takes only a share."""
 
 
 @attrs.define(eq=False)
@@ -50,7 +52,10 @@ class Method:
             rows = self.oracle.constraints(state)
             _check_rows(self.oracle, rows, (len(self.sampled.lower), *shape))
             state.point = self.sampled.refreshed(state.point, rows)
-            state.radius = self.checked_radius(min(state.radius, rows.reach))
+            if rows.reach < state.radius:
+                # A normal step that is cut short would give up some of the exact rows for the sampled ones.
+                way_back = _WAY_BACK * norm(state.point.geometry.least_norm(state.point.c))
+                state.radius = self.checked_radius(min(state.radius, max(rows.reach, way_back)))
         gradient = self.oracle.gradient(state)
         _check_estimate(self.oracle, "gradient", gradient)
         _check_array("oracle", self.oracle, "gradient", gradient.value, shape)

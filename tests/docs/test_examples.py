@@ -73,13 +73,52 @@ def test_portfolio_matches_scipy_on_all_the_days(run):
 
 def test_fairness_matches_scipy_and_the_constraint_matters(run):
     example = run("fairness", "sklearn")
-    limits = optimize.NonlinearConstraint(example.gap, -0.01, 0.01, jac="3-point")
+
+    def gap(w):
+        risk = 1 / (1 + np.exp(-example.features @ w))
+        return risk[example.group].mean() - risk[~example.group].mean()
+
+    limits = optimize.NonlinearConstraint(gap, -0.01, 0.01, jac="3-point")
     best = slsqp(logistic_loss(example), np.zeros(10), constraints=limits)
     assert example.result.fun == pytest.approx(best.fun, abs=1e-5)
     # The serum measurements are nearly collinear, so the risks are better determined than the weights.
     assert example.features @ example.result.x == pytest.approx(example.features @ best.x, abs=0.02)
-    assert example.gap(example.result.x) == pytest.approx(0.01, abs=1e-5)
-    assert example.free.success and example.gap(example.free.x) > 0.1
+    assert 0.01 - 1e-5 <= gap(example.result.x) <= 0.01
+    assert example.free.success and gap(example.free.x) > 0.1
+
+
+def test_cvar_holds_on_all_the_days_and_earns_nearly_the_most(run):
+    example = run("cvar", "skfolio")
+    returns, weights = example.returns, example.result.x[:-1]
+
+    def cvar(weights):
+        return np.sort(-returns @ weights)[-416:].mean()
+
+    rows = [{"type": "eq", "fun": lambda w: w.sum() - 1}, {"type": "ineq", "fun": lambda w: 2.8 - cvar(w)}]
+    mean = returns.mean(axis=0)
+    best = slsqp(lambda w: -mean @ w, weights, 1e-7, bounds=[(0, 1)] * 20, constraints=rows)
+    assert cvar(weights) <= 2.8
+    assert example.result.fun - best.fun <= example.result.tol
+
+
+def test_service_level_holds_for_simulated_visitors_at_nearly_the_least_cost(run):
+    example = run("service")
+    days = np.random.default_rng(1).standard_exponential((3, 30, 8000))
+
+    def on_time(speeds):
+        arrival, free, total = 0.0, [0.0, 0.0], 0.0
+        for gap, first, second in days.swapaxes(0, 1):
+            arrival = arrival + gap
+            free[0] = np.maximum(free[0], arrival) + first / speeds[0]
+            free[1] = np.maximum(free[1], free[0]) + second / speeds[1]
+            total = total + free[1] - arrival
+        return np.mean(total / 30 <= 1)
+
+    def cost(first):
+        return first + 2 * optimize.brentq(lambda second: on_time([first, second]) - 0.9, 2, 9, xtol=0.01)
+
+    assert on_time(example.result.x) >= 0.9 - 2 * (0.9 * 0.1 / 8000) ** 0.5
+    assert example.result.fun <= min(map(cost, (4.0, 4.5, 5.0))) + example.result.tol
 
 
 def test_control_matches_shooting_on_the_expected_cost(run):

@@ -6,6 +6,7 @@ import attrs
 
 from sqpkit.plugin import AcceptanceTest, Point, State, Step, Verdict, norm, option
 from sqpkit_plugins.models.merit import known_change, model_changes
+from sqpkit_plugins.models.straying import rows_stray
 
 _VIOLATION_SHARE = 0.3
 
@@ -38,6 +39,8 @@ class MeasuredRatio(AcceptanceTest):
             return Verdict(ratio >= self.eta, ratio, self.run.oracle.difference(state, trial))
         predicted = objective + self._parameter * violation
         if predicted >= 0 or self._strays(state.point, step, trial):
+            return Verdict(False)
+        if (rows := self.run.constraint_sampler) and rows_stray(rows, state, trial):
             return Verdict(False)
         known = known_change(state, trial, self._parameter)
         # These tell an oracle how accurate the difference must be, and when it is sure to be refused.

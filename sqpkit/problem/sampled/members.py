@@ -11,7 +11,7 @@ import numpy as np
 
 from sqpkit.linalg.arrays import EPSILON, Array, densify
 from sqpkit.problem.objective.sampler import EVERYTHING, Sampler
-from sqpkit.problem.objective.source import Order, Tally
+from sqpkit.problem.objective.source import Order, Recent, Tally
 from sqpkit.problem.sampled import quantile
 from sqpkit.problem.sampled.forms import NoisyBlock
 from sqpkit.problem.sampled.functions import Caller
@@ -100,19 +100,21 @@ class Noisy(Member):
     ) -> None:
         super().__init__(first, sum(block.size for block in blocks))
         self._blocks, self._tally, self._rng, self.differentiable = blocks, tally, rng, True
+        self._recent = Recent(1)
 
     def means(self, order: Order, points: Sequence[Array], batch: Any, size: int, count: int) -> Array:
         self._tally.spend(order, len(points) * size * count)
         law, scale, means = self._blocks[0].law, self._blocks[0].scale, []
         for x in points:
-            exact = np.concatenate(
-                [
-                    densify(block.exact.jacobian(x)) if order else block.exact.values(x)
-                    for block in self._blocks
-                ]
-            )
+            exact = self._exact(order, x)
             means.append(exact + scale * law.factor(x) * law.mean(self._rng, size, (count, *exact.shape)))
         return np.array(means) if order else _as_values(np.array(means))
+
+    def _exact(self, order: Order, x: Array) -> Array:
+        if (known := self._recent.get(order, x)) is not None:
+            return known
+        parts = [densify(b.exact.jacobian(x)) if order else b.exact.values(x) for b in self._blocks]
+        return self._recent.put(order, x, np.concatenate(parts))
 
 
 class LoneObjective(Member):

@@ -35,7 +35,7 @@ class ConstraintEstimate:
     margin: Array
     """How far inside its limits the steps keep each inequality, so that a test on new samples can pass."""
     reach: float = math.inf
-    """The longest step along which the oracle can afford to carry what it knows. It caps the radius."""
+    """How far the oracle can afford to carry what it knows. Only the way to feasibility may be longer."""
 
     @staticmethod
     def at(point: Point) -> ConstraintEstimate:

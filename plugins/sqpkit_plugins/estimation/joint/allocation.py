@@ -17,8 +17,8 @@ _LEAST_SHARE = 0.05
 """What each stream has of a batch however little it matters now, since that can change."""
 _OF_THE_REST = 0.3
 """The most of what is left that a batch takes, so that the last steps settle on an estimate that stands."""
-_LAST_BATCH = 1 / 20
-"""The run ends when the budget has cut a batch to this share."""
+_LAST_BATCH = 1 / 5
+"""The run ends when this share of a batch is left."""
 _WEAR, _MOST_WEAR = 0.03, 0.1
 """The share by which carrying an estimate along a step should, and may, raise its variance."""
 _MOST_PAIRS = 1.0
@@ -90,15 +90,15 @@ class Allocation:
             total / 2 / np.maximum(self.costs + np.array([1, 0]), 1) / self._drawn().sum().clip(1),
         )
 
-    def check(self, *, settled: bool) -> None:
+    def check(self, *, stepping: bool) -> None:
         """Time the latest samples, and raise if too little is left for the smallest iteration.
 
-        A run that has ``settled`` within its margins ends sooner, as small batches would only shake it.
+        Before a step it raises sooner, since small batches would only wear the estimates down.
         """
         (then, before), now, spent = self._clock, time.monotonic(), self._run.sampler.spent
         if spent - before >= self.total / 4 and spent > before:
             self._clock, self._seconds_each = (now, spent), (now - then) / (spent - before)
-        least = max(np.sum(self._floor * self.costs * self._drawn()), settled * self._last_batch())
+        least = max(np.sum(self._floor * self.costs * self._drawn()), stepping * self._last_batch())
         if self.left < least:
             raise BudgetSpent("samples" if self._run.sampler.remaining - self.reserve < least else "time")
 

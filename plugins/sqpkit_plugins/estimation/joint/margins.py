@@ -13,12 +13,9 @@ from statistics import NormalDist
 import numpy as np
 
 from sqpkit.plugin import Array
-from sqpkit_plugins.estimation.joint.running import RunningMean
 
-_MAY_FAIL, _LAST_MAY_FAIL = 0.2, 0.03
+_MAY_FAIL, _LAST_MAY_FAIL = 0.2, 0.05
 """How often a test may fail on the margins: one that can be repeated, and the one at a budget's end."""
-DRIFT = 0.3
-"""In standard errors: room for what the last batches do to a carried value that is itself the bound."""
 
 
 def normal_quantile(risk: float) -> float:
@@ -32,12 +29,6 @@ def skew_allowance(deviations: Array, quantile: float) -> Array:
     return np.abs(np.sum(shares**3, axis=0)) * (2 * quantile**2 + 1) / 6
 
 
-def carried_skew(running: RunningMean, quantile: float, ahead: float) -> Array:
-    """The same for carried values, ``ahead`` samples on. A mean's skewness falls as the root of its size."""
-    share = np.minimum(1.0, running.noise_samples / np.maximum(running.size + ahead, 1.0))
-    return skew_allowance(running.noise[..., 0], quantile) * np.sqrt(share)
-
-
 def for_a_test(risk: float, held: int, tail_samples: Array, *, last: bool) -> Array:
     """The margin of each row, when ``held`` of them are at their limits.
 
@@ -48,8 +39,3 @@ def for_a_test(risk: float, held: int, tail_samples: Array, *, last: bool) -> Ar
     power = normal_quantile((_LAST_MAY_FAIL if last else _MAY_FAIL) / max(1, held))
     binomial = np.nan_to_num((quantile**2 + 2) / (3 * np.sqrt(np.maximum(tail_samples, 1.0))))
     return quantile + math.sqrt(2) * power + binomial
-
-
-def for_a_carried_bound(risk: float) -> float:
-    """The margin of a row whose carried value is unbiased, and needs no test at the budget's end."""
-    return normal_quantile(risk) + DRIFT

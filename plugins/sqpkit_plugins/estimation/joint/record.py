@@ -5,9 +5,6 @@ from __future__ import annotations
 import collections
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sqpkit.plugin import Array
 from sqpkit_plugins.estimation.joint.track import Track
 
@@ -33,9 +30,9 @@ class Joint:
         self.x: Array | None = None
         """The point that they describe."""
         self.secants: collections.deque[Secant] = collections.deque(maxlen=_SECANTS_KEPT)
-        self.unbiased: NDArray[np.bool_] | None = None
-        """For each row: whether its carried value sums only unbiased terms, from this run's own samples."""
-        self.skew: Array | float = 0.0
-        """The standard errors that its skewness adds to a bound."""
+        self.most_values = 0.0
+        """The most samples that the rows' values have rested on."""
+        self.unit_cost = 0.0
+        """The evaluations that a success would take in all, times the square of its tol."""
         self.risk = 0.025
         """From the certificate: the probability with which its next test may err."""

@@ -24,6 +24,8 @@ _ROUNDINGS = 8
 _RECENT = 0.4
 """The weight of the latest step in what is known of the noise of pairs."""
 
+Saved = tuple[RunningMean, RunningMean]
+
 
 class Move(NamedTuple):
     """What a step does to k outputs."""
@@ -66,11 +68,11 @@ class Track:
         self._pair_noise = np.zeros((2, len(self.outputs)))
         """The variance of one pair's change in values, and in gradients, over a step of length 1."""
 
-    def saved(self) -> tuple[RunningMean, RunningMean]:
+    def saved(self) -> Saved:
         """The estimates as they are now, for `restore`."""
         return copy.copy(self.values), copy.copy(self.gradients)
 
-    def restore(self, saved: tuple[RunningMean, RunningMean]) -> None:
+    def restore(self, saved: Saved) -> None:
         self.values, self.gradients = saved
 
     def errors(self, weights: Array) -> Array:
@@ -160,7 +162,7 @@ class Track:
         implied_variance += np.sum((bend_deviations @ step) ** 2, axis=0) / 4
         overruled = (measured - implied) ** 2 > _SURE**2 * (variance + implied_variance)
         implied_variance += (_THIRD_ORDER * bends @ step) ** 2
-        # A paired difference has no bias, which lets the carried value stand in a confidence bound.
+        # The step was fitted to the gradients' errors, so what they imply is biased; a paired change is not.
         by_values = overruled | (variance <= implied_variance) | self.source.paired
         return Move(
             np.where(overruled, measured, implied),

@@ -26,6 +26,8 @@ _HOPELESS = 3.0
 _BIAS_SHARE = 0.25
 _BUDGET_SHARE = 0.8
 _MOST_FOR_A_REPORT = 4096
+_DEFAULT_EFFORT, _DEFAULT_CALLS = 4e6, 2e5
+"""The evaluations that a run with neither tol nor a budget plans for: in batches, and of a simulator."""
 
 
 class SampledCertificate:
@@ -45,18 +47,21 @@ class SampledCertificate:
         self._series = Series(run, confidence)
         self._closing, self._infeasibility = Closing(run, self._series), Infeasibility(run)
         self._wait_until, self._refuted = 0, np.zeros(0)
+        self._tol = run.tol
+        self._may_loosen = not run.tol_given and all(limit in (None, math.inf) for limit in run.limits)
 
     def check(self, state: State) -> Ending | None:
         state.record(Joint).risk = self._series.risk
+        early = self._may_loosen and self._loosen(state)
         if ending := self._infeasibility.check(state):
             return ending
-        if not self._closing.consider(state) or self._run.sampler.spent < self._wait_until:
+        if not self._closing.consider(state) or early or self._run.sampler.spent < self._wait_until:
             return None
-        if state.x is self._refuted or state.point.infeasibility > self._run.tol:
+        if state.x is self._refuted or state.point.infeasibility > self._tol:
             return None
         multipliers = state.point.multipliers(state.gradient.value)[0][self._rows.positions]
         guess, error = self._expected(state, multipliers)
-        if guess + _TESTED * error + self._floor > self._run.tol or not self._run.sampler.recheck(state.x):
+        if guess + _TESTED * error + self._floor > self._tol or not self._run.sampler.recheck(state.x):
             return None
         return self._test(state, multipliers, guess)
 
@@ -66,8 +71,8 @@ class SampledCertificate:
         if ending.status in (Status.MAX_SAMPLES, Status.MAX_TIME) and state.gradient.error > 0:
             multipliers = state.point.multipliers(state.gradient.value)[0][self._rows.positions]
             guess, error = self._expected(state, multipliers)
-            needed = 2 * self._run.sampler.spent * max(1.0, (guess + _TESTED * error) / self._run.tol) ** 2
-            note = f"At the noise seen here, tol = {self._run.tol:g} needs about {needed:.1e} samples."
+            needed = 2 * self._run.sampler.spent * max(1.0, (guess + _TESTED * error) / self._tol) ** 2
+            note = f"At the noise seen here, tol = {self._tol:g} needs about {needed:.1e} samples."
             ending = attrs.evolve(ending, message=f"{ending.message} {note}")
         with contextlib.suppress(BudgetSpent):
             streams, sampler = self._series.streams(state, (0, 1), whole=False), self._run.sampler
@@ -85,6 +90,19 @@ class SampledCertificate:
             ending = attrs.evolve(ending, kkt_bound=bound if shown else math.hypot(bound, violation))
         return ending
 
+    def _loosen(self, state: State) -> bool:
+        """Take the tol that the default effort reaches, if noise bars the usual one. True if it is too soon.
+
+        The noise is first seen far from the solution, so the run must have done a fair share of that work.
+        """
+        cheap = all(
+            source.paired and not source.differenced for source in self._rows.sources if source.outputs[-1]
+        )
+        effort = _DEFAULT_EFFORT if cheap else _DEFAULT_CALLS
+        reachable = float(f"{math.sqrt(state.record(Joint).unit_cost / effort):.2g}")
+        state.handover.target = self._tol = max(self._run.tol, reachable)
+        return self._tol > self._run.tol and self._run.sampler.spent < effort / 4
+
     @property
     def _floor(self) -> float:
         """The declared error of the objective's gradient, which no sample size removes."""
@@ -98,7 +116,7 @@ class SampledCertificate:
         return math.hypot(state.kkt, norm(entries)) + _FITTED * error, error
 
     def _test(self, state: State, multipliers: Array, guess: float) -> Ending | None:
-        run, sampler = self._run, self._run.sampler
+        sampler = self._run.sampler
         streams = self._series.streams(state, (0, 1), whole=self._all_rows)
         costs = np.array([0 if stream.exact else stream.cost for stream in streams])
         allowance = min(
@@ -126,9 +144,9 @@ class SampledCertificate:
             wanted *= min(1.0, allowance / max(1.0, costs @ np.maximum(wanted, drawn)))
             if (wanted <= 1.05 * drawn).all() or costs @ drawn >= 0.9 * allowance:
                 bound = residual.bound(risk) + self._floor
-                if rows.hold(self._rows, risk, run.tol).all():
+                if rows.hold(self._rows, risk, self._tol).all():
                     self._closing.shown(state, rows)
-                    if bound <= run.tol:
+                    if bound <= self._tol:
                         return self._success(bound, streams)
                 break
             sizes = np.minimum(wanted, _MOST_GROWTH * drawn)
@@ -137,7 +155,7 @@ class SampledCertificate:
 
     def _hopeless(self, residual: Residual, rows: Rows) -> bool:
         """The means can only make a test give up, which is safe. The variances set its size."""
-        sampler, room = self._rows, self._run.tol - self._floor
+        sampler, room = self._rows, self._tol - self._floor
         excess = np.maximum(sampler.lower - rows.value, rows.value - sampler.upper)
         broken = (excess > _HOPELESS * rows.error) & (sampler.lower < sampler.upper)
         return residual.estimate - _HOPELESS * residual.error > room or bool(broken.any())
@@ -157,7 +175,7 @@ class SampledCertificate:
         """Neyman's sizes at which ``hypot(guess, error) + z * widest`` fits in tol."""
         if not residual.error:
             return drawn
-        room = self._run.tol - self._floor - min(residual.truncation, _BIAS_SHARE * self._run.tol)
+        room = self._tol - self._floor - min(residual.truncation, _BIAS_SHARE * self._tol)
         guess, ratio = (
             min(guess, 0.8 * room),
             (t_quantile(risk) + POWER / 2) * residual.widest / residual.error,
@@ -179,7 +197,7 @@ class SampledCertificate:
             if stream.exact or track.exact:
                 continue
             if stream in residual.biases:
-                track.spacing.review(residual.biases[stream], _BIAS_SHARE * self._run.tol)
+                track.spacing.review(residual.biases[stream], _BIAS_SHARE * self._tol)
             if stream.order:
                 track.gradients.merge(stream.groups, stream.size)
             else:
@@ -194,4 +212,7 @@ class SampledCertificate:
                 f" with {100 * self._series.confidence:g}% confidence"
                 f" (but for events rarer than 1 in {float(f'{rarest:.2g}'):,.0f})"
             )
-        return Ending(Status.CONVERGED, f"{claim}, within tol = {self._run.tol:g}.", bound)
+        loosened = self._tol > self._run.tol
+        note = " The noise set that tol; give a smaller one to go further." * loosened
+        message = f"{claim}, within tol = {self._tol:g}.{note}"
+        return Ending(Status.CONVERGED, message, bound, tol=self._tol if loosened else None)

@@ -9,7 +9,18 @@ import attrs
 import numpy as np
 
 from sqpkit import Status
-from sqpkit.plugin import Array, BudgetSpent, ConstraintCheck, ConstraintEstimate, Ending, Run, State
+from sqpkit.plugin import (
+    Array,
+    BudgetSpent,
+    ConstraintCheck,
+    ConstraintEstimate,
+    Ending,
+    NonFinite,
+    Point,
+    Run,
+    State,
+    norm,
+)
 from sqpkit_plugins.estimation.joint.margins import normal_quantile
 from sqpkit_plugins.estimation.joint.record import Joint
 from sqpkit_plugins.stopping.sampled.reading import GROUPS, Rows, Stream
@@ -19,13 +30,23 @@ _OF_THE_MARGIN = 0.85
 """An iterate with this share of each margin is worth a test."""
 POWER = 1.0
 """Standard errors beyond its quantile by which a test is planned to pass."""
-_FIRST_TRY = 0.75
-"""The share of what is left of the budget that the first test may take."""
+_FIRST_TRY, _SECOND_TRY = 0.65, 0.8
+"""The share of what is left of the budget that a test may take."""
 _SAFER = 2.5
-"""A second test has a third of the samples and less risk, so its point has this multiple of the room."""
+"""A later test has fewer samples and less risk, so its point has this multiple of the room."""
+_RECENT = 0.6
+"""An iterate is recent if the run had spent this share of its samples by then."""
+_WORN = 1.25
+"""The last, small batches may raise an estimate's error. Beyond this factor an earlier iterate is better."""
+_APART = 1.05
+"""The least ratio of the samples spent at two iterates that are both remembered."""
 _FEWEST = 320
 _PIECES = 4
-_STAYS = (Status.CALLBACK, Status.INFEASIBLE, Status.UNBOUNDED)
+_STAYS = (Status.CALLBACK, Status.UNBOUNDED)
+_NO_WAY_BACK = (
+    "The steps left the feasible set and found no way back, so x is an earlier point. If a row is a share of "
+    "events, state it as a ChanceConstraint on the amount by which they are missed."
+)
 
 
 class _Candidate(NamedTuple):
@@ -54,7 +75,7 @@ class Closing:
         if (room < quantile * rows.error).any() or not self._exact_rows_hold(state):
             return False
         kept, spent = self._candidates, self._run.sampler.spent
-        if len(kept) > 1 and spent < 1.2 * kept[-2].spent:
+        if len(kept) > 1 and spent < _APART * kept[-2].spent:
             kept.pop()
         kept.append(_Candidate(state.snapshot(), room, spent))
         return bool((room >= np.maximum(_OF_THE_MARGIN * rows.margin, (quantile + POWER) * rows.error)).all())
@@ -68,20 +89,22 @@ class Closing:
         """Move ``state`` to a point that is shown to be feasible, if there is one, and say which it is."""
         last, stays = state.snapshot(), ending.status in _STAYS
         candidates = [] if stays else self._candidates
-        if candidates and not self._bound_holds(state):
-            self._go_to(state, candidates[-1].snapshot)
-        first, rows = state.snapshot(), self._test(state, _FIRST_TRY)
+        movable = not stays and (bool(candidates) or ending.status is not Status.INFEASIBLE)
+        if movable:
+            self._choose(state, ending)
+        rows = self._test(state, _FIRST_TRY)
+        tested = state.snapshot()
         feasible = rows is not None and self._holds(state, rows)
         if not feasible and self._shown is not None and not stays:
             self._go_to(state, self._shown[0])
             rows, feasible = self._shown[1], True
-        elif not feasible and (safer := self._safer(candidates)) is not None:
-            self._go_to(state, safer.snapshot)
-            second = self._test(state, 1.0)
-            if second is not None and self._holds(state, second):
-                rows, feasible = second, True
-            else:
-                self._go_to(state, first)
+        elif not feasible and movable and (second := self._try_again(state, rows, candidates)) is not None:
+            rows, feasible = second, True
+        elif not feasible:
+            self._go_to(state, tested)
+        if not feasible and ending.status is Status.INFEASIBLE and state.x is not last.point.x:
+            rows = None
+            self._go_to(state, last)
         if rows is not None:
             self._report(state, rows, feasible=feasible)
         if state.x is not last.point.x:
@@ -89,11 +112,57 @@ class Closing:
             with contextlib.suppress(BudgetSpent):
                 value = self._run.oracle.value(state)
                 state.value, state.value_error = value.value, value.error
+        if feasible and ending.status is Status.INFEASIBLE:
+            ending = Ending(Status.STALLED, _NO_WAY_BACK)
         if feasible:
             note = f"The constraints hold at x with {100 * self._series.confidence:g}% confidence."
         else:
             note = "" if ending.status is Status.INFEASIBLE else "No point was shown to be feasible."
         return attrs.evolve(ending, message=f"{ending.message} {note}".strip())
+
+    def _choose(self, state: State, ending: Ending) -> None:
+        """The best known recent iterate that looked feasible, or else the last, within its margins."""
+        kept, lost = self._candidates, ending.status is Status.INFEASIBLE
+        recent = (
+            kept[-1:] if lost else [one for one in kept if one.spent >= _RECENT * self._run.sampler.spent]
+        )
+        if recent:
+            errors = [norm(ConstraintEstimate.at(one.snapshot.point).error) for one in recent]
+            known = [one for one, error in zip(recent, errors, strict=True) if error <= _WORN * min(errors)]
+            self._go_to(state, known[-1].snapshot)
+        rows, limits = ConstraintEstimate.at(state.point), self._rows
+        room = np.maximum(rows.margin, (normal_quantile(self._series.risk) + POWER) * rows.error)
+        short = np.minimum(rows.value - limits.lower, limits.upper - rows.value) < _OF_THE_MARGIN * room
+        if (short & (limits.lower < limits.upper)).any() or not self._exact_rows_hold(state):
+            if (inside := self._inside(state, rows.value, room)) is not None:
+                state.point = inside
+            elif kept and not recent:
+                self._go_to(state, kept[-1].snapshot)
+
+    def _try_again(self, state: State, rows: Rows | None, candidates: list[_Candidate]) -> Rows | None:
+        """After a failed test: further inside by what it showed, and then an earlier iterate."""
+        if rows is not None and (inside := self._inside(state, rows.value, _SAFER * rows.reach)) is not None:
+            state.point = inside
+            if (second := self._test(state, _SECOND_TRY)) is not None and self._holds(state, second):
+                return second
+        if (safer := self._safer(candidates)) is None:
+            return None
+        self._go_to(state, safer.snapshot)
+        last = self._test(state, 1.0)
+        return last if last is not None and self._holds(state, last) else None
+
+    def _inside(self, state: State, value: Array, room: Array) -> Point | None:
+        """The nearest point, on the linear model, that meets the exact rows and gives the rest this room."""
+        limits, point = self._rows, state.point
+        room = np.minimum(room, (limits.upper - limits.lower) / 2)
+        shifts = point.c.copy()
+        shifts[limits.positions] = value - np.clip(value, limits.lower + room, limits.upper - room)
+        step = point.geometry.least_norm(shifts)
+        with contextlib.suppress(NonFinite):
+            inside = point.move(min(1.0, point.room(0 * step, step)) * step)
+            if step.any() and limits.exact_point(inside.x).infeasibility <= state.target:
+                return inside
+        return None
 
     def _safer(self, candidates: list[_Candidate]) -> _Candidate | None:
         """The latest with far more room in the rows that are near their limits."""
@@ -102,28 +171,9 @@ class Closing:
         margin = ConstraintEstimate.at(candidates[-1].snapshot.point).margin
         return next((one for one in candidates[-2::-1] if (one.room >= _SAFER * margin).all()), None)
 
-    def _carried(self, state: State) -> tuple[Array, Rows]:
-        """The rows whose carried values are unbiased, and the bounds that those give."""
-        joint, known, size = state.record(Joint), ConstraintEstimate.at(state.point), len(self._rows.lower)
-        usable = joint.unbiased is not None and joint.x is state.x
-        reach = (normal_quantile(self._series.risk) + joint.skew) * known.error
-        rows = Rows(known.value, known.error, reach, np.zeros(size), np.zeros(size))
-        return (np.asarray(joint.unbiased) if usable else np.zeros(size, dtype=bool)), rows
-
-    def _bound_holds(self, state: State) -> bool:
-        """Whether the carried values alone show the iterate to be feasible."""
-        unbiased, rows = self._carried(state)
-        held = rows.hold(self._rows, self._series.risk, self._run.tol) | (
-            self._rows.lower == self._rows.upper
-        )
-        return bool(unbiased.all() and held.all()) and self._exact_rows_hold(state)
-
     def _test(self, state: State, share: float) -> Rows | None:
-        """The rows at the iterate: carried where that is sound, else sampled. None without budget."""
-        (unbiased, carried), known = self._carried(state), ConstraintEstimate.at(state.point)
-        streams = [
-            s for s in self._series.streams(state, (0,), whole=False) if not unbiased[s.track.rows].all()
-        ]
+        """The rows at the iterate, from new samples; None if the budget pays for none."""
+        streams = self._series.streams(state, (0,), whole=False)
         self._risk = risk = self._series.spend()
         wanted = np.array([max(_FEWEST, self._size(stream, state)) for stream in streams])
         cost = sum(
@@ -137,22 +187,26 @@ class Closing:
                     stream.grow(max(1, piece * size / _PIECES // GROUPS * GROUPS))
         if not all(stream.size for stream in streams):
             return None
-        fresh = Rows.of(streams, len(known.value), risk)
+        fresh = Rows.of(streams, len(self._rows.lower), risk)
         for stream in streams:
             # A small test may miss the rare samples that the oracle has met.
             own, seen = stream.track.rows, np.sqrt(stream.track.values.variance / stream.samples)
-            fresh.reach[own] = np.maximum(fresh.reach[own], normal_quantile(risk) * seen * (not stream.exact))
-        return Rows(*(np.where(fresh.trials > 0, new, old) for new, old in zip(fresh, carried, strict=True)))
+            fresh.error[own] = np.maximum(fresh.error[own], seen * (not stream.exact))
+            fresh.reach[own] = np.maximum(fresh.reach[own], normal_quantile(risk) * fresh.error[own])
+        return fresh
 
     def _size(self, stream: Stream, state: State) -> float:
-        """As many samples as the oracle's estimate rests on."""
-        return float(stream.track.values.size.max() if state.record(Joint).tracks else state.gradient.samples)
+        """Twice the samples that the oracle's estimate rests on, or has rested on."""
+        joint = state.record(Joint)
+        return 2.0 * (
+            max(joint.most_values, stream.track.values.size.max()) if joint.tracks else state.gradient.samples
+        )
 
     def _holds(self, state: State, rows: Rows) -> bool:
-        return bool(rows.hold(self._rows, self._risk, self._run.tol).all()) and self._exact_rows_hold(state)
+        return bool(rows.hold(self._rows, self._risk, state.target).all()) and self._exact_rows_hold(state)
 
     def _exact_rows_hold(self, state: State) -> bool:
-        tol = self._run.tol
+        tol = state.target
         return state.point.infeasibility <= tol or self._rows.exact_point(state.x).infeasibility <= tol
 
     def _go_to(self, state: State, snapshot: Any) -> None:
