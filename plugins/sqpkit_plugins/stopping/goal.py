@@ -122,7 +122,12 @@ class Goal:
         # From a far start a share of the decrease says little.
         local = min(decrease, abs(np.nan_to_num(state.value)) + _LEAST_LOCAL * decrease)
         if state.gradient.error != 0 or state.gradient.cumulative:
-            if roughness := state.record(Spacing).roughness:
+            if (
+                not finite
+                and "problem:gradient" not in run.features
+                and not run.sampler.values(state.x).remaining
+            ):
+                roughness = state.record(Spacing).roughness
                 # A fit through a deterministic function's scatter can get as close as that scatter is large.
                 return _ROUNDED, max(local, min(roughness / _ROUNDED, decrease))
             readable = finite and _PASSES * run.sampler.population <= run.sampler.remaining
