@@ -150,7 +150,7 @@ def noisy(arguments, cache):
         "noise",
         "runs",
         "successes",
-        "gap over rtol",
+        "gap over gap_bound",
         "unscaled samples",
         "median ratio",
         "within 3",
