@@ -27,7 +27,6 @@ from sqpkit.problem.inputs import (
 
 _FEW = 20
 _KEYS = ("type", "fun", "jac", "hess", "args")
-_REPEATS = 2
 _NOISE = 1e-6
 """Calls that differ by more than this share of max(1, value) are noisy; less may be a solver's error."""
 
@@ -107,15 +106,17 @@ class NonlinearBlock:
         return other
 
     def refuse_noise(self, start: Array) -> None:
-        """Raise if repeated calls at ``start`` disagree."""
-        level = max(_NOISE, 16 * self._precision) * np.maximum(1, np.abs(self._first))
-        for _ in range(_REPEATS):
-            if ((change := np.abs(self.values(start) - self._first)) > level).any():
-                raise ProblemError(
-                    f"{self.label} is noisy: two calls at the start differ by {change.max():.2g}. To limit "
-                    "its mean, pass sqpkit.SampledConstraint(fun, lb, ub); to limit how often it is "
-                    "positive, sqpkit.ChanceConstraint(fun, probability)"
-                )
+        """Raise if a second call at ``start`` disagrees with the first."""
+        change = np.abs(self.values(start) - self._first)
+        if (change > max(_NOISE, 16 * self._precision) * np.maximum(1, np.abs(self._first))).any():
+            if self._jac is not None:
+                # An adapter's Jacobian may know the cause, such as a module in training mode.
+                self.jacobian(start)
+            raise ProblemError(
+                f"{self.label} is noisy: two calls at the start differ by {change.max():.2g}. To limit its "
+                "mean, pass sqpkit.SampledConstraint(fun, lb, ub); to limit how often it is positive, "
+                "sqpkit.ChanceConstraint(fun, probability)"
+            )
 
     def values(self, x: Array) -> Array:
         return as_shape(self._fun(x.copy(), *self._args), (self.size,), self._names[0])
