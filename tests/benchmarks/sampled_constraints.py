@@ -24,7 +24,6 @@ TOLERANCES = {
     "visits-by-health": 0.05,
     "service-level": 0.1,
 }
-"""Each is reached in about a million samples."""
 BUDGET = 100_000
 FIRST = 100
 """The first seed. Lower ones served for tuning."""
