@@ -12,6 +12,23 @@ markdown_extensions:
   - codehilite: { guess_lang: false }
 extra_css: [site.css]
 
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            filters: ["!^_"]
+            merge_init_into_class: true
+            members_order: source
+            separate_signature: true
+            docstring_style: null
+
 # The built site also works from a folder, without a server.
 use_directory_urls: false
 
@@ -56,3 +73,4 @@ nav:
       - Configuration: configuration.md
       - Command line: cli.md
       - Components: components.md
+      - API: api.md

@@ -7,7 +7,6 @@ import argparse
 import json
 import os
 import sys
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -138,10 +137,6 @@ def main():
     problems = {name: load(name) for name in names[:: 9 if arguments.quick else 1]}
     path = arguments.cache and arguments.cache.resolve()
     cache = json.loads(path.read_text()) if path and path.exists() else {"version": 1}
-    # By default Ipopt widens every limit a little, which the score would hold against it.
-    folder = tempfile.TemporaryDirectory()
-    os.chdir(folder.name)
-    Path("ipopt.opt").write_text("bound_relax_factor 0\n")
     print(" | noise | solver | within tol | and claimed | false claims | iterations | samples | missed")
     for law in arguments.noise:
         for base in arguments.solvers:
