@@ -6,6 +6,7 @@ theme:
   color_mode: auto
   user_color_mode_toggle: true
   highlightjs: false
+  navigation_depth: 3
 
 # Pygments colours the code at build time, so that a page loads nothing from another host.
 markdown_extensions:
@@ -20,13 +21,16 @@ plugins:
           paths: [.]
           options:
             show_root_heading: true
-            show_root_full_path: false
             show_source: false
             show_bases: false
             filters: ["!^_"]
             merge_init_into_class: true
             members_order: source
-            separate_signature: true
+            group_by_category: false
+            show_labels: false
+            show_if_no_docstring: true
+            show_attribute_values: false
+            show_root_members_full_path: false
             docstring_style: null
 
 # The built site also works from a folder, without a server.
