@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from sqpkit.assembly.config import match_keys
+from sqpkit.cli import bakery
 from sqpkit.cli.arguments import Plugins, load_plugins, parse_settings
 from sqpkit.study import Results, Study
 from sqpkit.study.planning.settings import KEYS, read_settings
@@ -84,7 +85,8 @@ def report(
 
 
 def demo(*, output: Output = None, workers: Workers = None) -> None:
-    """Run a small study: sqpkit beside SciPy on noisy problems."""
+    """Solve a problem in its own units, then run a small study: sqpkit beside SciPy under noise."""
+    bakery.show()
     _run(Study("demo"), output, workers=workers)
 
 

@@ -87,9 +87,12 @@ def test_ctrl_c_says_how_to_go_on(capsys, monkeypatch):
     assert "the same command does the rest" in capsys.readouterr().err
 
 
-def test_the_demo_ends_with_a_table_and_the_report(capsys):
+def test_the_demo_solves_a_problem_and_ends_with_a_table_and_the_report(capsys):
     assert main(["demo", "--workers", "0", "-o", "out"]) == 0
     shown = capsys.readouterr().out
+    rows = [line.split()[1:] for line in shown.splitlines() if line.startswith(("loaves", "rolls", "cakes"))]
+    assert "success: True" in shown and len(rows) == 3
+    assert all(abs(float(x) - float(best)) <= 4 * float(error) + 0.1 for x, error, best in rows)
     assert shown.endswith(f"Report: {Path('out/report.html')}\n")
     assert all(word in shown for word in ("auto", "slsqp", "claimed", "false"))
     assert not Results("out").summary()["failed"].any()
