@@ -1,5 +1,5 @@
 site_name: sqpkit
-site_description: Minimise a sampled objective under exact constraints.
+site_description: Minimise a sampled objective under constraints.
 
 theme:
   name: mkdocs
@@ -44,37 +44,43 @@ validation:
 
 nav:
   - Home: index.md
-  - Solve:
+  - Using:
       - Getting started: getting-started.md
       - Coming from SciPy: from-scipy.md
-      - Tolerances: tolerances.md
-      - Evidence on units: evidence/units.md
-      - Evidence on error bars: evidence/error-bars.md
-      - Evidence on sampled constraints: evidence/sampled-constraints.md
-      - Evidence on test problems and noise: evidence/noise.md
       - Choosing a method: choosing.md
       - Examples: examples.md
-      - Bounds and inequalities: inequalities.md
-      - Sampled constraints: sampled-constraints.md
-      - Large problems, JAX and PyTorch: large-problems.md
-      - Workers and progress: workers.md
+      - Tolerances: tolerances.md
       - Results: results.md
-  - Methods:
+      - Inequalities: inequalities.md
+      - Sampled constraints: sampled-constraints.md
+      - Simulators: simulators.md
+      - Workers: workers.md
+      - Large problems: large-problems.md
       - The default method: auto.md
+  - Comparing:
+      - Studies: studies.md
+      - Test problems: problems.md
+      - Configuration: configuration.md
       - TR-SSQP: tr-ssqp.md
       - Rival methods: rivals.md
       - Oracles: oracles.md
-  - Extend:
+  - Extending:
       - Architecture: architecture.md
       - Writing plugins: plugins.md
       - Contracts: contracts.md
-  - Compare:
-      - Studies: studies.md
-      - Test problems and noise: problems.md
-      - The paper's experiments: paper.md
+  - Evidence:
+      - Budgets: evidence/applied.md
+      - Certificates: evidence/auto.md
+      - Peers: evidence/peers.md
+      - Units: evidence/units.md
+      - Error bars: evidence/error-bars.md
+      - Simulators: evidence/simulators.md
+      - Sampled constraints: evidence/sampled-constraints.md
       - Speed: speed.md
+      - The paper: paper.md
+      - Oracles: evidence/oracles.md
+      - Noise: evidence/noise.md
   - Reference:
-      - Configuration: configuration.md
       - Command line: cli.md
       - Components: components.md
       - API: api.md
