@@ -50,8 +50,7 @@ def with_failure(where, error, at_call):
 @pytest.mark.parametrize("where", ["fun", "jac", "c", "G"])
 @pytest.mark.parametrize("at_call", [4, 5, 6])
 def test_ctrl_c_returns_the_run_so_far(where, at_call):
-    # Two more calls test a constraint for noise, before there is a run to return.
-    result = with_failure(where, KeyboardInterrupt(), at_call + 2 * (where == "c"))
+    result = with_failure(where, KeyboardInterrupt(), at_call)
     assert (result.status, result.error) == (Status.INTERRUPTED, None)
     assert_consistent(result)
     assert core.minimize(resume=result).success
