@@ -50,7 +50,7 @@ class Demands:
         self.default = unit_free and not run.tol_given and run.rtol is None
         self.relative = self.default or run.rtol is not None
         self._budgeted = any(limit not in (None, math.inf) for limit in run.limits)
-        self._stagnation = Stagnation()
+        self._stagnation, self._radius = Stagnation(), math.inf
         self._reachable_at, self._least_needed = 0, math.inf
         self.waived = ""
         """Why the default does without tol at present, if it does."""
@@ -64,7 +64,10 @@ class Demands:
         """Judge whether the default's tol is in reach, if noise makes it cost ``needed`` more samples."""
         run, residual = self._run, Residual(state, self._run.tol, self._estimator)
         if state.gradient.error == 0 and not state.gradient.cumulative:
-            idle = self._stagnation.see(state.kkt, state.iteration)
+            if state.radius > self._radius:
+                # The radius held the last step back, and not rounding.
+                self._stagnation = Stagnation()
+            idle, self._radius = self._stagnation.see(state.kkt, state.iteration), state.radius
             self.waived = "rounding" if idle >= _IDLE and self.at_rounding(state, state.kkt) else ""
             if residual.floor >= run.tol:
                 self.waived = "rounding" if not self._estimator.irreducible() else "irreducible noise"
