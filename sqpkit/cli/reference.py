@@ -86,7 +86,7 @@ def markdown() -> str:
         "# Component reference",
         "",
         "`sqpkit list --markdown` generates this page from the components' own options.",
-        "[Configuration](configuration.md) says how to choose components and set options.",
+        "[Configuration](../comparing/configuration.md) says how to choose components and set options.",
         "Needs and gives are those at the default options.",
     ]
     for kind, title in TITLES.items():

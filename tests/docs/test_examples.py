@@ -190,4 +190,5 @@ def test_simulator_finds_the_square_root_rule(run):
 def test_every_example_is_tested_here_and_shown_in_the_manual():
     scripts = {path.stem for path in EXAMPLES.glob("*.py")}
     assert scripts <= {name.split("_")[1] for name in globals() if name.startswith("test_")}
-    assert {f"examples/{name}.py" for name in scripts} <= set(manual.links(EXAMPLES.with_suffix(".md")))
+    page = EXAMPLES.parent / "using" / "examples.md"
+    assert {f"../examples/{name}.py" for name in scripts} <= set(manual.links(page))
