@@ -45,29 +45,29 @@ validation:
 nav:
   - Home: index.md
   - Using:
-      - Getting started: getting-started.md
-      - Coming from SciPy: from-scipy.md
-      - Choosing a method: choosing.md
-      - Examples: examples.md
-      - Tolerances: tolerances.md
-      - Results: results.md
-      - Inequalities: inequalities.md
-      - Sampled constraints: sampled-constraints.md
-      - Simulators: simulators.md
-      - Workers: workers.md
-      - Large problems: large-problems.md
-      - The default method: auto.md
+      - Getting started: using/getting-started.md
+      - Coming from SciPy: using/from-scipy.md
+      - Choosing a method: using/choosing.md
+      - Examples: using/examples.md
+      - Tolerances: using/tolerances.md
+      - Results: using/results.md
+      - Inequalities: using/inequalities.md
+      - Sampled constraints: using/sampled-constraints.md
+      - Simulators: using/simulators.md
+      - Workers: using/workers.md
+      - Large problems: using/large-problems.md
+      - The default method: using/auto.md
   - Comparing:
-      - Studies: studies.md
-      - Test problems: problems.md
-      - Configuration: configuration.md
-      - TR-SSQP: tr-ssqp.md
-      - Rival methods: rivals.md
-      - Oracles: oracles.md
+      - Studies: comparing/studies.md
+      - Test problems: comparing/problems.md
+      - Configuration: comparing/configuration.md
+      - TR-SSQP: comparing/tr-ssqp.md
+      - Rival methods: comparing/rivals.md
+      - Oracles: comparing/oracles.md
   - Extending:
-      - Architecture: architecture.md
-      - Writing plugins: plugins.md
-      - Contracts: contracts.md
+      - Architecture: extending/architecture.md
+      - Writing plugins: extending/plugins.md
+      - Contracts: extending/contracts.md
   - Evidence:
       - Budgets: evidence/applied.md
       - Certificates: evidence/auto.md
@@ -76,11 +76,11 @@ nav:
       - Error bars: evidence/error-bars.md
       - Simulators: evidence/simulators.md
       - Sampled constraints: evidence/sampled-constraints.md
-      - Speed: speed.md
-      - The paper: paper.md
+      - Speed: evidence/speed.md
+      - The paper: evidence/paper.md
       - Oracles: evidence/oracles.md
       - Noise: evidence/noise.md
   - Reference:
-      - Command line: cli.md
-      - Components: components.md
-      - API: api.md
+      - Command line: reference/cli.md
+      - Components: reference/components.md
+      - API: reference/api.md

@@ -33,7 +33,7 @@ ROOT = Path(__file__).parents[1]
 def documented():
     """For each object in the page on contracts, the attributes that its tables list."""
     found = {}
-    for line in (ROOT / "docs" / "contracts.md").read_text().splitlines():
+    for line in (ROOT / "docs" / "extending" / "contracts.md").read_text().splitlines():
         for owner, name in re.findall(r"`(\w+)\.(\w+)", line.split(" | ")[0]) if line[:3] == "| `" else ():
             found.setdefault(owner, set()).add(name)
     return found

@@ -46,7 +46,7 @@ def _root(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version and exit.")
     ] = False,
 ) -> None:
-    """Stochastic SQP: minimise a sampled objective under exact constraints.
+    """Stochastic SQP: minimise a sampled objective under constraints.
 
     Exit codes: 0 success, 1 the run or check failed, 2 bad input.
     """

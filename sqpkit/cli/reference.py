@@ -81,7 +81,7 @@ def variant_text(variant: Variant) -> str:
 
 
 def markdown() -> str:
-    """docs/components.md."""
+    """docs/reference/components.md."""
     lines = [
         "# Component reference",
         "",

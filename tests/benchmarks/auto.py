@@ -1,4 +1,4 @@
-"""How often `auto` certifies a true solution, and at what cost. Prints the table of docs/auto.md.
+"""How often `auto` certifies a true solution, and at what cost. Prints the table of docs/evidence/auto.md.
 
 python tests/benchmarks/auto.py [--seeds 5] [--rows WORD]
 """

@@ -1,4 +1,4 @@
-"""The floor on `applied`, and how near to it the exact solution on one sample comes. For docs/problems.md.
+"""The floor on `applied`, and how near to it the exact solution on one sample comes.
 
 python tests/benchmarks/floor.py [PROBLEM ...] [--seeds 15]
 """

@@ -1,4 +1,4 @@
-"""The tables of docs/paper.md on section 5.3, and on what differs from the paper.
+"""The tables of docs/evidence/paper.md on section 5.3, and on what differs from the paper.
 
 python tests/benchmarks/paper.py [--output FOLDER] [PART ...]
 

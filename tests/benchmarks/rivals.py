@@ -1,4 +1,4 @@
-"""The figures of docs/evidence/oracles.md and docs/rivals.md.
+"""The figures of docs/evidence/oracles.md and docs/comparing/rivals.md.
 
 python tests/benchmarks/rivals.py [--quick] [PART ...]
 """

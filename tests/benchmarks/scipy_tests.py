@@ -2,7 +2,7 @@
 
 Run ``python tests/benchmarks/scipy_tests.py [--tol NUMBER] [-k PATTERN]``. A case counts if it calls
 ``minimize`` with one of the two methods. ``--tol`` is for the cases that give none. The exit code is 1 if a
-failure is not among the differences that docs/from-scipy.md lists.
+failure is not among the differences that docs/using/from-scipy.md lists.
 """
 
 import argparse

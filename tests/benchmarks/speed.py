@@ -1,6 +1,6 @@
 """Time sqpkit beside its peers, and print a Markdown table: python tests/benchmarks/speed.py [ROW ...]
 
-docs/speed.md says what each row measures.
+docs/evidence/speed.md says what each row measures.
 """
 
 import argparse

@@ -11,9 +11,9 @@ from sqpkit.cli.entries import description
 
 
 def test_the_component_reference_is_current(cli):
-    page = Path(__file__).parents[2] / "docs" / "components.md"
+    page = Path(__file__).parents[2] / "docs" / "reference" / "components.md"
     current = cli("list --markdown").out == page.read_text(encoding="utf-8")
-    assert current, "run: sqpkit list --markdown > docs/components.md"
+    assert current, "run: sqpkit list --markdown > docs/reference/components.md"
 
 
 def test_everything_is_listed_and_described_at_80_columns(cli):

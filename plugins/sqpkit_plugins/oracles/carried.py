@@ -1,4 +1,4 @@
-"""The `adaptive` oracle's iteration on sampled gradients. docs/auto.md states the model."""
+"""The `adaptive` oracle's iteration on sampled gradients. docs/using/auto.md states the model."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a run must reach under rtol, or with no tolerance given. docs/tolerances.md defines the terms."""
+"""What a run must reach under rtol, or with no tolerance given. See docs/using/tolerances.md."""
 
 from __future__ import annotations
 

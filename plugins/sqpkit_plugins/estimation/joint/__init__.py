@@ -1,1 +1,1 @@
-"""The objective and sampled constraints, estimated together. docs/sampled-constraints.md states the model."""
+"""The objective and sampled constraints, estimated together. See docs/using/sampled-constraints.md."""
