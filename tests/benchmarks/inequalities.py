@@ -1,4 +1,4 @@
-"""The figures of docs/using/inequalities.md: the Hock-Schittkowski problems with bounds or inequalities.
+"""The figures of docs/evidence/auto.md: the Hock-Schittkowski problems with bounds or inequalities.
 
 python tests/benchmarks/inequalities.py [--quick] [--cache FILE] [--noise LAW ...] [SOLVER ...]
 """
