@@ -48,13 +48,13 @@ def _differenced(run: Run, state: State, noise: float, narrowing: float) -> Stre
     if "problem:paired" in run.features:
         widest = np.minimum(widest, state.radius * state.point.units)
     if state.iteration and noise and state.model is not None:
-        levels = _SIGNAL * np.maximum(_entry_noise(state, noise), bias.gradient)
+        levels = _SIGNAL * np.maximum(entry_noise(state, noise), bias.gradient)
         widest = np.minimum(widest, levels / np.maximum(np.abs(state.model.dense().diagonal()), 1e-100))
     spacing = np.maximum(widest, 1e-6 * scale)
     return hessian_from_gradients(run, x, narrowing * spacing, central=True)
 
 
-def _entry_noise(state: State, noise: float) -> Array | float:
+def entry_noise(state: State, noise: float) -> Array | float:
     """One gradient sample's deviation in each entry, or ``noise`` for all if the oracle does not tell."""
     gradient = state.gradient
     rows = gradient.uncertainty().deviations if gradient.uncertainty else None

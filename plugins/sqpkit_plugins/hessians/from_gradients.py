@@ -64,7 +64,7 @@ class FromGradients(HessianStrategy):
             if state.kkt > state.target or state.gradient.error > state.target:
                 self._pool.age(learnt.gain)
                 return model
-            measured = state.record(MeasuredHessian).keep(state, self._pool.measure(state))
+            measured = state.record(MeasuredHessian).keep(state, self._pool.measure(state, model))
             if tangent_of(state, measured).lowest[0] < -state.target:
                 return measured
         return model

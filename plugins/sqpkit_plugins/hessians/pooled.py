@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from sqpkit.plugin import Array, Curvature, NonFinite, Run, State, TangentSpace
 from sqpkit_plugins.estimation.carried.record import Learnt
+from sqpkit_plugins.estimation.hessians import entry_noise
 
 _STALE = 0.5
 """New samples are due once only this share of the pool is up to date."""
@@ -15,6 +18,8 @@ _DROWNED = 0.25
 """A model holds its error's size, so that pure noise shows as a share of about a half."""
 _BUDGET_SHARE = 0.03
 """The most of the remaining budget that one draw may take."""
+_NONE = 1e-4
+"""Curvature under this share of the expected is the rounding of a difference."""
 
 
 class PooledHessian:
@@ -33,8 +38,11 @@ class PooledHessian:
         self.cost = 1.0
         """The evaluations that one sample takes."""
 
-    def measure(self, state: State) -> Curvature:
-        """The Lagrangian's Hessian plus its error's size, so that noise seldom passes for a saddle."""
+    def measure(self, state: State, expected: Curvature | None = None) -> Curvature:
+        """The Lagrangian's Hessian plus its error's size, so that noise seldom passes for a saddle.
+
+        ``expected`` is a model from other evidence, such as secants.
+        """
         gradient, learnt = state.gradient, state.record(Learnt)
         constraints = state.point.constraint_curvature(state.multipliers)
         self.age(learnt.gain)
@@ -63,6 +71,8 @@ class PooledHessian:
             if not drawn or not affordable:
                 return model + _absolute(error)
             excess = _relative_errors(state, model, error).max() / self._relative_error
+            if expected is not None and _may_have_missed_kinks(state, self.objective, expected):
+                excess = math.inf
             most = max(batch / (2 * self.cost), min(batch, _SAMPLES_A_VARIABLE * free))
             if excess <= 1 or 4 * drawn > most:
                 self._size = max(1, drawn // 2 if excess < 0.5 or 2 * drawn > most else drawn)
@@ -111,6 +121,17 @@ def _relative_errors(state: State, model: Curvature, error: Array) -> Array:
     projected = moves.T @ error @ moves
     roots = np.sqrt(np.abs(values) + 1e-12 * np.abs(projected).max() + 1e-300)
     return np.abs(np.linalg.eigvalsh(projected / roots / roots[:, None]))
+
+
+def _may_have_missed_kinks(state: State, measured: Curvature, expected: Curvature) -> bool:
+    """Whether a noisy entry of the gradient has not changed in any pair of samples.
+
+    Where samples have kinks, the mean's curvature comes from the few pairs that straddle one. Until one
+    does, both halves are zero, and their agreement says nothing of the error.
+    """
+    seen, wanted = (np.abs(hessian.dense().diagonal()) for hessian in (measured, expected))
+    noisy = entry_noise(state, state.gradient.error) > 0
+    return bool(np.any(noisy & (seen < _NONE * wanted)))
 
 
 def _absolute(matrix: Array) -> Array:

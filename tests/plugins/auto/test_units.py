@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, stats
 
 import sqpkit
 from sqpkit import Status
@@ -219,3 +219,24 @@ def test_other_presets_take_rtol_and_keep_their_default():
     np.testing.assert_array_equal(plain.x, explicit.x)
     result = sqpkit.solve(problem, "tr-ssqp", rtol=1e-8, seed=0)
     assert result.success and result.fun == pytest.approx(1e-2 * HS42, rel=1e-8)
+
+
+def test_gap_bound_is_tight_where_samples_have_kinks():
+    """A newsvendor: each sample is piecewise linear, and only the mean has curvature."""
+    price, cost, usual, spread = np.array([3.5, 1.2, 18]), np.array([1.4, 0.3, 8]), [400, 2500, 30], 0.2
+    demand = stats.norm(usual, spread * np.array(usual))
+    loss = sqpkit.Expectation(
+        value=lambda x, wanted: cost @ x - np.minimum(x, wanted) @ price,
+        grad=lambda x, wanted: cost - price * (wanted > x),
+        sampler=lambda rng, n: rng.normal(demand.mean(), demand.std(), (n, 3)),
+    )
+
+    def mean(x):
+        return cost @ x - price @ (x - (x - usual) * demand.cdf(x) - demand.var() * demand.pdf(x))
+
+    results = [sqpkit.minimize(loss, [100] * 3, tol=1e-2, seed=seed) for seed in range(8)]
+    gaps = np.array([mean(result.x) for result in results]) - mean(demand.isf(cost / price))
+    bounds = np.array([result.gap_bound for result in results])
+    # The most that a residual of tol can leave, along the flattest direction.
+    worst = 1e-2**2 / 2 / np.min(price * demand.pdf(demand.isf(cost / price)))
+    assert np.sum(gaps <= bounds) >= 7 and np.all(bounds <= 10 * worst)
