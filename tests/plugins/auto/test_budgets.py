@@ -64,10 +64,7 @@ def test_the_gap_is_within_three_times_the_floor(size, budget):
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_units_do_not_move_the_gap(scale):
     model = Regression(10, units=np.logspace(-3, 3, 10), scale=scale)
-    assert (
-        model.ratio([model.solve(seed, max_samples=20_000, tol=1e-9 * scale) for seed in range(7)], 20_000)
-        <= 4
-    )
+    assert model.ratio([model.solve(seed, max_samples=20_000) for seed in range(7)], 20_000) <= 4
 
 
 def test_gradients_that_cannot_be_paired_come_near_the_floor_too():
