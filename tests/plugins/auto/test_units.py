@@ -234,9 +234,9 @@ def test_gap_bound_is_tight_where_samples_have_kinks():
     def mean(x):
         return cost @ x - price @ (x - (x - usual) * demand.cdf(x) - demand.var() * demand.pdf(x))
 
-    results = [sqpkit.minimize(loss, [100] * 3, tol=1e-2, seed=seed) for seed in range(8)]
+    results = [sqpkit.minimize(loss, [100] * 3, tol=0.05, seed=seed) for seed in range(8)]
     gaps = np.array([mean(result.x) for result in results]) - mean(demand.isf(cost / price))
     bounds = np.array([result.gap_bound for result in results])
     # The most that a residual of tol can leave, along the flattest direction.
-    worst = 1e-2**2 / 2 / np.min(price * demand.pdf(demand.isf(cost / price)))
+    worst = 0.05**2 / 2 / np.min(price * demand.pdf(demand.isf(cost / price)))
     assert np.sum(gaps <= bounds) >= 7 and np.all(bounds <= 10 * worst)
