@@ -5,8 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
+from threadpoolctl import ThreadpoolController
 
 import sqpkit
+from sqpkit_plugins.estimation.regression import experiment
 from sqpkit_plugins.estimation.regression.model import LocalModel
 from sqpkit_plugins.estimation.regression.observations import Observations
 from sqpkit_plugins.estimation.regression.region import Region
@@ -118,3 +120,24 @@ def test_roughness_is_the_deviation_of_the_errors_and_zero_without_them():
     assert np.sqrt(np.mean(np.square(levels))) == pytest.approx(1e-4, rel=0.15)
     smooth = [np.exp(30 * t), np.sin(20 * t + 1), np.log(t + 0.05), 1e9 + t**2]
     assert [roughness(values, 2e-16) for values in smooth] == [0] * 4
+
+
+def test_fits_take_one_thread_and_the_simulator_keeps_its_own(monkeypatch):
+    blas, rng = ThreadpoolController().select(user_api="blas"), np.random.default_rng(0)
+    if not blas.info():
+        pytest.skip("this BLAS does not let its threads be set")
+    in_fits, in_calls = set(), set()
+
+    def fit(*arguments):
+        in_fits.update(library["num_threads"] for library in blas.info())
+        return LocalModel(*arguments)
+
+    def simulate(x):
+        in_calls.update(library["num_threads"] for library in blas.info())
+        return x @ x + 0.1 * rng.normal()
+
+    monkeypatch.setattr(experiment, "LocalModel", fit)
+    with blas.limit(limits=2):
+        allowed = {library["num_threads"] for library in blas.info()}
+        sqpkit.minimize(simulate, [1.0, 2.0], max_samples=200, seed=0)
+    assert in_fits == {1} and in_calls == allowed

@@ -13,6 +13,7 @@ from sqpkit_plugins.estimation.regression.observations import Observations
 from sqpkit_plugins.estimation.regression.radius import Outcome, Radius
 from sqpkit_plugins.estimation.regression.region import Region
 from sqpkit_plugins.estimation.regression.terms import STEPS_REMEMBERED, Terms
+from sqpkit_plugins.estimation.regression.threads import one_thread
 
 FEWEST_CALLS = 3
 """A mirrored pair and the centre."""
@@ -100,6 +101,7 @@ class Experiment:
             region = self.region(point)
         return region
 
+    @one_thread()
     def fit(self, region: Region) -> LocalModel:
         """The model in this region, from all values so far."""
         seen = self._seen
