@@ -16,11 +16,8 @@ _NOISY_SPACING = 0.05
 _SIGNAL = 1000.0
 
 
-def sampled_hessian(run: Run, state: State, size: int, *, noise: float, trimmed: bool) -> Estimate:
-    """The mean, or the trimmed mean, of ``size`` samples. Its error is given only if it is zero.
-
-    ``noise`` is the standard deviation of one gradient sample, in norm.
-    """
+def sampled_hessian(run: Run, state: State, size: int, *, trimmed: bool) -> Estimate:
+    """The mean, or the trimmed mean, of ``size`` samples. Its error is given only if it is zero."""
 
     def estimate(stream: Stream) -> Estimate:
         if size >= stream.remaining:
@@ -34,12 +31,12 @@ def sampled_hessian(run: Run, state: State, size: int, *, noise: float, trimmed:
     for narrowing in (1.0, 1e-1, 1e-2, 1e-4):
         # A stencil may reach beyond the objective's domain although the point is inside.
         with contextlib.suppress(NonFinite):
-            return estimate(_differenced(run, state, noise, narrowing))
-    return estimate(_differenced(run, state, noise, 1e-6))
+            return estimate(_differenced(run, state, narrowing))
+    return estimate(_differenced(run, state, 1e-6))
 
 
-def _differenced(run: Run, state: State, noise: float, narrowing: float) -> Stream:
-    x, bias = state.point.x, run.oracle.irreducible
+def _differenced(run: Run, state: State, narrowing: float) -> Stream:
+    x, bias, noise = state.point.x, run.oracle.irreducible, state.gradient.error
     smooth, scale = noise == 0 and not (bias.value or bias.gradient), np.maximum(state.point.units, np.abs(x))
     if smooth:
         return hessian_from_gradients(run, x, narrowing * run.sampler.precision**0.4 * scale, central=False)
@@ -48,14 +45,14 @@ def _differenced(run: Run, state: State, noise: float, narrowing: float) -> Stre
     if "problem:paired" in run.features:
         widest = np.minimum(widest, state.radius * state.point.units)
     if state.iteration and noise and state.model is not None:
-        levels = _SIGNAL * np.maximum(entry_noise(state, noise), bias.gradient)
+        levels = _SIGNAL * np.maximum(entry_noise(state), bias.gradient)
         widest = np.minimum(widest, levels / np.maximum(np.abs(state.model.dense().diagonal()), 1e-100))
     spacing = np.maximum(widest, 1e-6 * scale)
     return hessian_from_gradients(run, x, narrowing * spacing, central=True)
 
 
-def entry_noise(state: State, noise: float) -> Array | float:
-    """One gradient sample's deviation in each entry, or ``noise`` for all if the oracle does not tell."""
+def entry_noise(state: State) -> Array | float:
+    """One gradient sample's deviation in each entry, or its norm for all if the oracle does not tell."""
     gradient = state.gradient
     rows = gradient.uncertainty().deviations if gradient.uncertainty else None
-    return noise if rows is None else np.linalg.norm(rows, axis=0) * math.sqrt(gradient.samples)
+    return (gradient.error if rows is None else np.linalg.norm(rows, axis=0)) * math.sqrt(gradient.samples)

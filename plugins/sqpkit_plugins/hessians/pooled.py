@@ -130,7 +130,7 @@ def _may_have_missed_kinks(state: State, measured: Curvature, expected: Curvatur
     does, both halves are zero, and their agreement says nothing of the error.
     """
     seen, wanted = (np.abs(hessian.dense().diagonal()) for hessian in (measured, expected))
-    noisy = entry_noise(state, state.gradient.error) > 0
+    noisy = entry_noise(state) > 0
     return bool(np.any(noisy & (seen < _NONE * wanted)))
 
 

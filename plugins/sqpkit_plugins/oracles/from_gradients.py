@@ -73,10 +73,7 @@ class FromGradients(Oracle):
         size = size or max(1, (state.record(Learnt).batch or gradient.samples) // 4)
         if "problem:dense" not in run.features:
             return Oracle.hessian(self, state, size)
-        noise = gradient.error * math.sqrt(gradient.samples)
-        return sampled_hessian(
-            run, state, size, noise=noise, trimmed=self._batches.tails.trimmed is not False
-        )
+        return sampled_hessian(run, state, size, trimmed=self._batches.tails.trimmed is not False)
 
     def value(self, state: State) -> Estimate:
         """From a small share of what the run has cost; values only describe it."""
